@@ -1,0 +1,90 @@
+!> Reductions over vectors that vectorise without fast-math.
+!>
+!> Each sum runs in a fixed number of lanes. The compiler may then use SIMD
+!> without reordering anything, so that a result depends on the data alone.
+module vectors
+   use kinds, only: dp
+   implicit none
+   private
+   public :: dot, update_and_dot, max_norm, one_norm
+
+   integer, parameter :: lanes = 8
+
+contains
+
+   pure real(dp) function dot(n, a, b)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: a(n), b(n)
+
+      real(dp) :: partial(lanes)
+      integer :: i, bulk
+
+      dot = 0
+      bulk = n - mod(n, lanes)
+      if (bulk > 0) then
+         partial = 0
+         do i = 1, bulk, lanes
+            partial = partial + a(i:i + lanes - 1)*b(i:i + lanes - 1)
+         end do
+         dot = sum(partial)
+      end if
+      do i = bulk + 1, n
+         dot = dot + a(i)*b(i)
+      end do
+   end function dot
+
+   !> q <- scale (q + alpha a), then inner <- b'q, block by block while q is in cache.
+   pure subroutine update_and_dot(n, q, alpha, a, scale, b, inner)
+      integer, value, intent(in) :: n
+      real(dp), intent(inout) :: q(n)
+      real(dp), value, intent(in) :: alpha, scale
+      real(dp), intent(in) :: a(n), b(n)
+      real(dp), intent(out) :: inner
+
+      integer, parameter :: block = 64
+      integer :: first, last
+
+      inner = 0
+      do first = 1, n, block
+         last = min(first + block - 1, n)
+         q(first:last) = scale*(q(first:last) + alpha*a(first:last))
+         inner = inner + dot(last - first + 1, b(first:last), q(first:last))
+      end do
+   end subroutine update_and_dot
+
+   !> The largest magnitude; 0 for an empty vector. Requires that a holds no NaN.
+   pure real(dp) function max_norm(n, a)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: a(n)
+
+      integer :: i
+
+      max_norm = 0
+      do i = 1, n
+         max_norm = max(max_norm, abs(a(i)))
+      end do
+   end function max_norm
+
+   !> The sum of magnitudes. It is finite only if every entry is.
+   pure real(dp) function one_norm(n, a)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: a(n)
+
+      real(dp) :: partial(lanes)
+      integer :: i, bulk
+
+      one_norm = 0
+      bulk = n - mod(n, lanes)
+      if (bulk > 0) then
+         partial = 0
+         do i = 1, bulk, lanes
+            partial = partial + abs(a(i:i + lanes - 1))
+         end do
+         one_norm = sum(partial)
+      end if
+      do i = bulk + 1, n
+         one_norm = one_norm + abs(a(i))
+      end do
+   end function one_norm
+
+end module vectors

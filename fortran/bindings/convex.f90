@@ -1,0 +1,68 @@
+!> The f2py entry points for convex programs. Records arrive as addresses.
+
+subroutine solve_subproblems(problem, settings, progress, running, tolerance, seconds, x, y, &
+                             gamma, c, row_scale, x_trial, gradient, g, jacobian, y_trial, r, &
+                             hessian, x_best, y_best, z_best, n, m, nj, nh, starts, count)
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
+   use addresses, only: pointer_to
+   use batch, only: batch_t, solve_batch
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: n, m, nj, nh, starts, count, running(count)
+   integer(c_int64_t), intent(in) :: problem, settings, progress
+   real(dp), intent(in) :: tolerance, seconds
+   real(dp), target, intent(inout), dimension(n, starts) :: x, gamma, x_trial, gradient, r, &
+      x_best, z_best
+   real(dp), target, intent(inout), dimension(m, starts) :: y, c, row_scale, g, y_trial, y_best
+   real(dp), target, intent(inout) :: jacobian(nj, starts), hessian(nh, starts)
+
+   type(batch_t) :: arrays
+
+   arrays = batch_t(null(), null(), null(), x, y, gamma, c, row_scale, x_trial, gradient, g, &
+                    jacobian, y_trial, r, hessian, x_best, y_best, z_best)
+   call c_f_pointer(pointer_to(problem), arrays%problem)
+   call c_f_pointer(pointer_to(settings), arrays%settings)
+   call c_f_pointer(pointer_to(progress), arrays%progress, [starts])
+   call solve_batch(arrays, running, tolerance, seconds)
+end subroutine solve_subproblems
+
+subroutine ruiz(top, weight, rows, sweeps, n, scale, scratch)
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
+   use addresses, only: pointer_to
+   use equilibration, only: equilibrate
+   use kinds, only: dp
+   use matrices, only: matrix_t
+   implicit none
+   integer(c_int64_t), intent(in) :: top, rows
+   real(dp), intent(in) :: weight
+   integer, intent(in) :: sweeps, n
+   real(dp), intent(out) :: scale(n), scratch(n)
+
+   type(matrix_t), pointer :: top_block, row_block
+
+   call c_f_pointer(pointer_to(top), top_block)
+   call c_f_pointer(pointer_to(rows), row_block)
+   call equilibrate(top_block, weight, row_block, sweeps, scale, scratch)
+end subroutine ruiz
+
+!> Ends this thread's OpenMP pool, which a forked child would wait on for ever.
+subroutine release_threads()
+   use omp_lib, only: omp_pause_hard, omp_pause_resource_all
+   implicit none
+
+   if (omp_pause_resource_all(omp_pause_hard) /= 0) return
+end subroutine release_threads
+
+subroutine table_problem(number, objective, constraints)
+   use, intrinsic :: iso_c_binding, only: c_funptr, c_int64_t
+   use hs_functions, only: functions_of
+   implicit none
+   integer, intent(in) :: number
+   integer(c_int64_t), intent(out) :: objective, constraints
+
+   type(c_funptr) :: f, g
+
+   call functions_of(number, f, g)
+   objective = transfer(f, objective)
+   constraints = transfer(g, constraints)
+end subroutine table_problem

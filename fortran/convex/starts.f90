@@ -1,0 +1,180 @@
+!> One start of a batch: its arrays, and the evaluation of the problem at its trial point.
+module starts
+   use, intrinsic :: iso_c_binding, only: c_associated, c_f_pointer, c_f_procpointer, c_int, &
+      c_loc, c_ptr
+   use host, only: ask, request_evaluate, request_row_norms, request_transposed
+   use kinds, only: big, dp
+   use matrices, only: add_transposed, dense_matrix, matrix_t, multiply, multiply_magnitudes, &
+      row_norms
+   use records, only: operator_jacobian, problem_t, progress_t, settings_t, sparse_jacobian
+   use vectors, only: dot, max_norm
+   implicit none
+   private
+   public :: start_t, attach_problem, evaluate_functions, jacobian_of, transposed_product
+   public :: jacobian_norms, jacobian_terms, objective_interface
+
+   !> Views of memory that the caller owns.
+   type :: start_t
+      integer :: n, m, m_nonlinear
+      type(problem_t), pointer :: problem
+      type(settings_t), pointer :: settings
+      type(progress_t), pointer :: progress
+      real(dp), pointer, contiguous :: lower(:), upper(:), row_lower(:), row_upper(:), scale(:)
+      real(dp), pointer, contiguous :: x(:), y(:)             !! proximal centre
+      real(dp), pointer, contiguous :: gamma(:), c(:)         !! the metric
+      real(dp), pointer, contiguous :: row_scale(:)
+      real(dp), pointer, contiguous :: x_trial(:)             !! the point evaluated last
+      real(dp), pointer, contiguous :: gradient(:), g(:), jacobian(:) !! of f and the rows there
+      real(dp), pointer, contiguous :: y_trial(:), r(:)
+      real(dp), pointer, contiguous :: hessian(:)             !! dense, of the Lagrangian
+      real(dp), pointer, contiguous :: x_best(:), y_best(:), z_best(:)
+   end type start_t
+
+   !> The interface of compiled problems.
+   abstract interface
+      subroutine objective_interface(n, x, f, gradient, user_data) bind(c)
+         import :: c_int, c_ptr, dp
+         implicit none
+         integer(c_int), value, intent(in) :: n
+         real(dp), intent(in) :: x(n)
+         real(dp), intent(inout) :: f, gradient(n)
+         type(c_ptr), value, intent(in) :: user_data
+      end subroutine objective_interface
+
+      subroutine constraints_interface(n, m, x, g, jacobian, user_data) bind(c)
+         import :: c_int, c_ptr, dp
+         implicit none
+         integer(c_int), value, intent(in) :: n, m
+         real(dp), intent(in) :: x(n)
+         real(dp), intent(inout) :: g(m), jacobian(n, m)
+         type(c_ptr), value, intent(in) :: user_data
+      end subroutine constraints_interface
+   end interface
+
+contains
+
+   subroutine attach_problem(start, problem, settings)
+      type(start_t), intent(inout) :: start
+      type(problem_t), pointer, intent(in) :: problem
+      type(settings_t), pointer, intent(in) :: settings
+
+      start%problem => problem
+      start%settings => settings
+      start%n = problem%n
+      start%m = problem%m
+      start%m_nonlinear = problem%m_nonlinear
+      call c_f_pointer(problem%lower, start%lower, [start%n])
+      call c_f_pointer(problem%upper, start%upper, [start%n])
+      call c_f_pointer(problem%scale, start%scale, [start%n])
+      call c_f_pointer(problem%row_lower, start%row_lower, [start%m])
+      call c_f_pointer(problem%row_upper, start%row_upper, [start%m])
+   end subroutine attach_problem
+
+   !> Fills in f, g and their derivatives at x_trial.
+   subroutine evaluate_functions(start)
+      type(start_t), intent(inout) :: start
+
+      procedure(objective_interface), pointer :: objective
+      procedure(constraints_interface), pointer :: constraints
+      real(dp), pointer, contiguous :: q(:)
+      real(dp) :: infinity
+
+      associate (problem => start%problem, n => start%n, k => start%m_nonlinear)
+         if (c_associated(problem%objective)) then
+            ! A function that gives up early, as numba's do on an exception, reads as not finite.
+            infinity = big
+            infinity = 2*infinity
+            start%progress%f = infinity
+            call c_f_procpointer(problem%objective, objective)
+            call objective(n, start%x_trial, start%progress%f, start%gradient, problem%user_data)
+            if (k > 0) then
+               start%g(:k) = infinity
+               call c_f_procpointer(problem%constraints, constraints)
+               call constraints(n, k, start%x_trial, start%g, start%jacobian, problem%user_data)
+            end if
+         else if (c_associated(problem%q)) then
+            call c_f_pointer(problem%q, q, [n])
+            call multiply(problem%lapack, problem%hessian, start%x_trial, start%gradient)
+            start%progress%f = dot(n, start%gradient, start%x_trial)/2 + dot(n, q, start%x_trial)
+            call add(n, q, start%gradient)
+         else
+            call ask(problem%host, request_evaluate)
+         end if
+         if (start%m > k) then
+            call multiply(problem%lapack, problem%linear, start%x_trial, start%g(k + 1:))
+         end if
+      end associate
+      start%progress%evaluations = start%progress%evaluations + 1
+   end subroutine evaluate_functions
+
+   pure subroutine add(n, a, b)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: a(n)
+      real(dp), intent(inout) :: b(n)
+
+      b = b + a
+   end subroutine add
+
+   !> The Jacobian of the nonlinear rows. Requires that it is not an operator.
+   type(matrix_t) function jacobian_of(start)
+      type(start_t), intent(in) :: start
+
+      if (start%problem%jacobian_form == sparse_jacobian .or. start%m_nonlinear == 0) then
+         jacobian_of = start%problem%jacobian
+      else
+         jacobian_of = dense_matrix(start%m_nonlinear, start%n, c_loc(start%jacobian(1)))
+      end if
+   end function jacobian_of
+
+   !> force <- J'y, over all rows.
+   subroutine transposed_product(start, y, force)
+      type(start_t), intent(inout) :: start
+      real(dp), target, intent(in) :: y(start%m)
+      real(dp), target, intent(out) :: force(start%n)
+
+      associate (problem => start%problem, k => start%m_nonlinear)
+         force = 0
+         if (problem%jacobian_form == operator_jacobian) then
+            problem%host%input = c_loc(y)
+            problem%host%output = c_loc(force)
+            call ask(problem%host, request_transposed)
+         else if (k > 0) then
+            call add_transposed(problem%lapack, jacobian_of(start), y, force)
+         end if
+         if (start%m > k) call add_transposed(problem%lapack, problem%linear, y(k + 1:), force)
+      end associate
+   end subroutine transposed_product
+
+   !> The norms of the rows of J diag(scale). The linear rows' only on request.
+   subroutine jacobian_norms(start, with_linear, norms)
+      type(start_t), intent(inout) :: start
+      logical, intent(in) :: with_linear
+      real(dp), target, intent(inout) :: norms(start%m)
+
+      associate (problem => start%problem, k => start%m_nonlinear)
+         if (problem%jacobian_form == operator_jacobian) then
+            problem%host%output = c_loc(norms)
+            call ask(problem%host, request_row_norms)
+         else
+            call row_norms(jacobian_of(start), start%scale, norms)
+         end if
+         if (with_linear) call row_norms(problem%linear, start%scale, norms(k + 1:))
+      end associate
+   end subroutine jacobian_norms
+
+   !> |J| |x|, the size of the terms in each row; an estimate where J is an operator.
+   subroutine jacobian_terms(start, terms)
+      type(start_t), intent(in) :: start
+      real(dp), intent(out) :: terms(start%m)
+
+      associate (k => start%m_nonlinear)
+         if (start%problem%jacobian_form == operator_jacobian) then
+            terms(:k) = start%row_scale(:k)*max_norm(start%n, start%x_trial)
+         else
+            call multiply_magnitudes(jacobian_of(start), start%x_trial, terms)
+         end if
+         call multiply_magnitudes(start%problem%linear, start%x_trial, terms(k + 1:))
+      end associate
+   end subroutine jacobian_terms
+
+end module starts

@@ -1,0 +1,1 @@
+"""What all solvers share: inputs, scaling, step rules, statuses and results."""

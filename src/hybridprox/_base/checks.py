@@ -1,0 +1,165 @@
+"""Turns what users pass, and what their functions return, into float64 arrays."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .types import Array, Matrix
+
+FLOAT = np.dtype(np.float64)
+
+
+def as_real(name: str, value: Any) -> Array:
+    """`value` as a float64 array, which may share memory with it."""
+    try:
+        array = np.asarray(value)
+        if array.dtype is FLOAT:
+            return array
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and None not in array.flat):
+            return array.astype(FLOAT)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; pass its real and imaginary parts as real numbers")
+    raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}")
+
+
+def require_finite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
+
+
+def as_vector(name: str, value: Any, size: int | None = None) -> Array:
+    """A finite one-dimensional copy of `value`. It may be empty only if `size` is 0."""
+    vector = np.array(as_real(name, value), ndmin=1)
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {vector.shape}")
+    if size is None and vector.size == 0:
+        raise ValueError(f"{name} is empty; it needs one entry for each variable")
+    if size is not None and vector.size != size:
+        raise ValueError(f"{name} must have length {size}, but has length {vector.size}")
+    require_finite(name, vector)
+    return vector
+
+
+def returned_vector(name: str, value: Any, size: int) -> Array:
+    """What a user's function returned, with `size` entries. The caller must copy it."""
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (size,):
+        return value
+    vector = as_real(f"the result of {name}", value.toarray() if sparse.issparse(value) else value)
+    if vector.size != size or max(vector.shape, default=1) < size:
+        raise ValueError(f"{name} must return {size} value(s), but returned shape {vector.shape}")
+    return vector.reshape(size)
+
+
+def returned_matrix(name: str, value: Any, shape: tuple[int, int]) -> Matrix:
+    """What a user's function returned: dense, CSR or an operator. The caller must copy it."""
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == shape:
+        return value
+    if sparse.issparse(value):
+        matrix = as_csr(f"the result of {name}", value)
+    elif isinstance(value, LinearOperator):
+        matrix = value
+    else:
+        matrix = as_real(f"the result of {name}", value)
+        if matrix.ndim < 2 and matrix.size == max(shape) and min(shape) == 1:
+            matrix = matrix.reshape(shape)
+    if matrix.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}, but returned shape {matrix.shape}")
+    return matrix
+
+
+def as_csr(name: str, value: Matrix) -> Matrix:
+    """A sparse matrix in canonical CSR form, leaving `value` as it is."""
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; it must be real")
+    if value.ndim == 1:
+        value = value.reshape(1, -1)
+    if type(value) is sparse.csr_array and value.dtype is FLOAT and value.has_canonical_format:
+        return value
+    matrix = sparse.csr_array(value, dtype=FLOAT)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def as_matrix(name: str, value: Any, columns: int, rows: int | None = None) -> Matrix:
+    """A finite dense or CSR matrix of the given size, which may share memory with `value`."""
+    if sparse.issparse(value):
+        matrix = as_csr(name, value)
+        require_finite(name, matrix.data)
+    else:
+        matrix = np.atleast_2d(as_real(name, value))
+        require_finite(name, matrix)
+    if matrix.ndim != 2 or matrix.shape[1] != columns or rows not in (None, matrix.shape[0]):
+        wanted = f"{columns} columns" if rows is None else f"shape {(rows, columns)}"
+        raise ValueError(f"{name} must have {wanted} to match the variables, not {matrix.shape}")
+    return matrix
+
+
+def as_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    """Copies of lower and upper limits, broadcast to `size`. Infinity means no limit."""
+    limits = np.empty((2, size))
+    for side, (label, value) in enumerate((("lower", lower), ("upper", upper))):
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = np.where(np.equal(array, np.array(None)), (-np.inf, np.inf)[side], array)
+        array = as_real(f"the {label} limit of {name}", array)
+        if array.ndim > 1 or array.size not in (1, size):
+            raise ValueError(
+                f"{name} must have 1 or {size} {label} limits, but has shape {array.shape}"
+            )
+        limits[side] = array
+    low, high = limits[0], limits[1]
+    valid = (low <= high) & (low < np.inf) & (high > -np.inf)
+    if not valid.all():
+        i = int(np.argmin(valid))
+        cause = "is above" if low[i] > high[i] else "leaves no number below"
+        if np.isnan(limits[:, i]).any():
+            raise ValueError(f"{name} has a NaN limit at index {i}; use infinity for no limit")
+        raise ValueError(
+            f"{name}, index {i}: the lower limit {low[i]:g} {cause} the upper limit {high[i]:g}"
+        )
+    return low, high
+
+
+def require_callable(name: str, value: object) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
+
+
+def require_between(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, closed: bool = False
+) -> None:
+    """Requires low < value < high, or low <= value < high if `closed`."""
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    number = float(value)
+    if not (low < number < high or (closed and number == low)):
+        interval = f"{'[' if closed else '('}{low:g}, {high:g})"
+        raise ValueError(f"{name} must lie in {interval}, but is {value}")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Requires a whole number; as in SciPy, it may be written 1e4."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}")
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, int | np.bool_ | np.integer):
+        raise TypeError(f"{name} must be True or False, not {value!r}")

@@ -1,0 +1,92 @@
+"""Mirrors of the records in fortran/base, and the pointers that they carry."""
+
+import ctypes
+import os
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from .. import _core
+from .types import Matrix
+
+
+def address(array: np.ndarray[Any, Any]) -> int:
+    return array.ctypes.data
+
+
+class MatrixView(ctypes.Structure):
+    """`matrix_t`. Keep the object that `view_of` returns for as long as a copy is in use."""
+
+    _fields_ = (
+        ("rows", ctypes.c_int),
+        ("columns", ctypes.c_int),
+        ("starts", ctypes.c_void_p),
+        ("indices", ctypes.c_void_p),
+        ("values", ctypes.c_void_p),
+    )
+    arrays: tuple[np.ndarray[Any, Any], ...]
+
+
+def view_of(matrix: Matrix) -> MatrixView:
+    """A view of a dense or CSR matrix, which is copied only if its layout requires it."""
+    if isinstance(matrix, np.ndarray):
+        values = np.ascontiguousarray(matrix)
+        view = MatrixView(*matrix.shape, None, None, address(values))
+        view.arrays = (values,)
+        return view
+    if matrix.indptr[-1] > np.iinfo(np.intc).max:
+        raise MemoryError("a sparse matrix may have at most 2**31 - 1 entries")
+    arrays = (
+        np.ascontiguousarray(matrix.indptr, np.intc),
+        np.ascontiguousarray(matrix.indices, np.intc),
+        np.ascontiguousarray(matrix.data),
+    )
+    view = MatrixView(*matrix.shape, *map(address, arrays))
+    view.arrays = arrays
+    return view
+
+
+def array_at(pointer: int, size: int, kind: Any = ctypes.c_double) -> np.ndarray[Any, Any]:
+    """A NumPy view of memory that the core owns."""
+    return np.frombuffer((kind * size).from_address(pointer), kind)
+
+
+class HostRecord(ctypes.Structure):
+    """`host_t`."""
+
+    _fields_ = (
+        ("callback", ctypes.c_void_p),
+        ("failed", ctypes.c_int),
+        ("aborted", ctypes.c_int),
+        ("answer", ctypes.c_int),
+        ("input", ctypes.c_void_p),
+        ("output", ctypes.c_void_p),
+        ("matrix", MatrixView),
+    )
+
+
+_ROUTINES = ("dgesv", "dpotrf", "dpotf2", "dsyrk", "dgemv")
+
+
+class Lapack(ctypes.Structure):
+    """`lapack_t`."""
+
+    _fields_ = tuple((name, ctypes.c_void_p) for name in _ROUTINES)
+
+
+def _scipy_routine(name: str) -> int:
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return int(pointer_of(capsule, name_of(capsule)))
+
+
+LAPACK = Lapack(*map(_scipy_routine, _ROUTINES))
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_core.release_threads)

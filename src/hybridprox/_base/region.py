@@ -1,0 +1,161 @@
+"""The feasible set, read from anything that `scipy.optimize.minimize` takes."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from . import checks
+from .functions import VectorFunction, read_args
+from .matrices import stack
+from .types import Array, Indices, Matrix
+
+
+class Region:
+    """The points with lower <= x <= upper and row_lower <= g(x) <= row_upper.
+
+    Inside the library the nonlinear rows of g come first, then `linear` times x.
+    The nonlinear rows are evaluated once, at `start`, to learn their number.
+    """
+
+    def __init__(self, bounds: Any, constraints: Any, x0: Array) -> None:
+        self.n = x0.size
+        self.lower, self.upper = read_bounds(bounds, self.n)
+        #: The point of the box nearest to x0.
+        self.start = np.minimum(np.maximum(x0, self.lower), self.upper)
+        self.nonlinear: list[VectorFunction] = []
+        self.start_values: list[Array] = []
+
+        matrices: list[Matrix] = []
+        limits: list[tuple[Array, Array]] = []
+        is_linear: list[bool] = []
+        for index, constraint in enumerate(listed(constraints)):
+            name = f"constraints[{index}]"
+            is_linear.append(isinstance(constraint, LinearConstraint))
+            if is_linear[-1]:
+                matrices.append(checks.as_matrix(f"the matrix of {name}", constraint.A, self.n))
+                limits.append(_read_limits(name, constraint, matrices[-1].shape[0]))
+            else:
+                limits.append(self._add_nonlinear(name, constraint))
+
+        self.linear = stack(matrices) if matrices else np.empty((0, self.n))
+        #: The internal index of each of the user's rows, unless the orders agree.
+        self._position: Indices | None = None
+        if is_linear != sorted(is_linear):
+            kinds = np.repeat(is_linear, [low.size for low, _ in limits])
+            self._position = np.argsort(np.argsort(kinds, kind="stable"))
+        self.row_lower, self.row_upper = (
+            self.to_internal(np.concatenate([pair[side] for pair in limits] or [np.empty(0)]))
+            for side in (0, 1)
+        )
+        self.m = self.row_lower.size
+        self.m_nonlinear = self.m - self.linear.shape[0]
+
+    def _add_nonlinear(self, name: str, constraint: Any) -> tuple[Array, Array]:
+        if isinstance(constraint, NonlinearConstraint):
+            size = self._add_rows(name, constraint.fun, constraint.jac, constraint.hess, ())
+            return _read_limits(name, constraint, size)
+        if not isinstance(constraint, Mapping):
+            raise TypeError(
+                f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
+                f"not {type(constraint).__name__}"
+            )
+        if "fun" not in constraint or not constraint.keys() <= {"type", "fun", "jac", "args"}:
+            raise ValueError(
+                f"{name} must have the keys 'type' and 'fun', and may have 'jac' and 'args'; "
+                f"it has {list(constraint)}"
+            )
+        kind = constraint.get("type")
+        kind = kind.lower() if isinstance(kind, str) else kind
+        checks.require_choice(f"type of {name}", kind, ("eq", "ineq"))
+        args = constraint.get("args", ())
+        args = tuple(args) if isinstance(args, list) else read_args(args)
+        zeros = np.zeros(self._add_rows(name, constraint["fun"], constraint.get("jac"), None, args))
+        return zeros, zeros if kind == "eq" else zeros + np.inf
+
+    def _add_rows(self, name: str, fun: Any, jac: Any, hess: Any, args: tuple[Any, ...]) -> int:
+        rows = VectorFunction(name, fun, jac, hess, args, self.lower, self.upper)
+        values = rows.start(self.start)
+        if rows.size:
+            self.nonlinear.append(rows)
+            self.start_values.append(values)
+        return rows.size
+
+    def to_user(self, rows: Array) -> Array:
+        """Puts a value for each row, along the last axis, in the order that the user gave."""
+        return rows if self._position is None else rows[..., self._position]
+
+    def to_internal(self, rows: Array) -> Array:
+        return rows if self._position is None else rows[..., np.argsort(self._position)]
+
+    def read_multipliers(self, y0: Any) -> Array:
+        """y0 in the internal order, less any entries that point to an infinite limit."""
+        if y0 is None:
+            return np.zeros(self.m)
+        return self.with_valid_signs(self.to_internal(checks.as_vector("y0", y0, self.m)))
+
+    def with_valid_signs(self, y: Array) -> Array:
+        return np.where(np.isfinite(np.where(y > 0, self.row_upper, self.row_lower)), y, 0.0)
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def values(self, x: Array) -> Array:
+        """g(x)."""
+        return np.concatenate([*(f.copied_values(x) for f in self.nonlinear), self.linear @ x])
+
+    def jacobians(self, x: Array, g: Array) -> list[Matrix]:
+        """The Jacobian at x of each block of rows, the linear ones last."""
+        blocks = []
+        for rows, values in zip(self.nonlinear, self.split(g), strict=False):
+            block = rows.jacobian(x, values)
+            blocks.append(block.copy() if hasattr(block, "copy") else block)
+        return [*blocks, self.linear]
+
+    def split(self, rows: Array) -> list[Array]:
+        """Views of the entries that belong to each block of `jacobians`."""
+        parts, first = [], 0
+        for function in self.nonlinear:
+            parts.append(rows[first : first + function.size])
+            first += function.size
+        return [*parts, rows[first:]]
+
+
+def listed(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, list | tuple):
+        return list(constraints)
+    single = isinstance(constraints, Mapping | str) or not hasattr(constraints, "__iter__")
+    return [constraints] if single else list(constraints)
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    if bounds is None:
+        upper = np.full(n, np.inf)
+        return -upper, upper
+    if isinstance(bounds, Bounds):
+        return checks.as_limits("bounds", bounds.lb, bounds.ub, n)
+    try:
+        pairs = [
+            (-np.inf if low is None else low, np.inf if high is None else high)
+            for low, high in bounds
+        ]
+    except (TypeError, ValueError):
+        raise TypeError(
+            "bounds must be a scipy.optimize.Bounds, or a (lower, upper) pair for each variable"
+        ) from None
+    limits = checks.as_real("bounds", pairs).reshape(-1, 2)
+    return checks.as_limits("bounds", limits[:, 0], limits[:, 1], n)
+
+
+def _read_limits(name: str, constraint: Any, size: int) -> tuple[Array, Array]:
+    keep_feasible = constraint.keep_feasible
+    if keep_feasible is not False and np.count_nonzero(keep_feasible):
+        warnings.warn(
+            f"keep_feasible of {name} is ignored: only the bounds hold at every evaluation",
+            stacklevel=2,
+        )
+    return checks.as_limits(name, constraint.lb, constraint.ub, size)

@@ -1,0 +1,66 @@
+"""How a solve ended, and what it returns."""
+
+from enum import IntEnum
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+
+class Status(IntEnum):
+    """How a solve ended. Only residuals measured at the returned point earn SOLVED."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    ITERATION_LIMIT = 3
+    TIME_LIMIT = 4
+    STALLED = 5
+    NOT_FINITE = 6
+    STOPPED = 7
+
+
+class Result(OptimizeResult):  # type: ignore[misc]
+    """The outcome of a solve, as a `scipy.optimize.OptimizeResult`.
+
+    It has `x`, `success`, `status`, `message`, `nit` and `residuals` and, where they
+    apply, `fun`, `nfev`, `njev`, `y`, `z`, `w` and `certificate`. The multipliers satisfy
+    grad f + J'y + z = 0: positive at an upper limit, negative at a lower one.
+    """
+
+
+MESSAGES = {
+    Status.SOLVED: "The KKT residuals meet the tolerance.",
+    Status.INFEASIBLE: (
+        "No point satisfies the constraints, provided that they are convex. "
+        "`certificate` weights the rows that conflict; check those."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit along the feasible ray from `x` in the direction "
+        "`certificate`. Look for a missing bound or constraint."
+    ),
+    Status.ITERATION_LIMIT: (
+        "The iteration limit was reached. Raise options['maxiter'], or restart from this point."
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached. Raise options['time_limit'], or restart from this point."
+    ),
+    Status.STALLED: (
+        "The residuals stopped falling before they met the tolerance. "
+        "Raise `tol`, or rescale the variables."
+    ),
+    Status.NOT_FINITE: "A function returned NaN or infinity. Start inside its domain.",
+    Status.STOPPED: "The callback stopped the solve.",
+}
+
+
+def make_result(status: Status, message: str | None = None, **fields: Any) -> Result:
+    return Result(
+        message=message or MESSAGES[status],
+        success=status is Status.SOLVED,
+        status=status,
+        **fields,
+    )
+
+
+def not_finite_message(name: str) -> str:
+    return f"{name} returned NaN or infinity at the starting point. Start inside its domain."

@@ -1,0 +1,12 @@
+"""Type aliases."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+#: A dense array, a SciPy sparse array or, where stated, a LinearOperator.
+Matrix: TypeAlias = Any

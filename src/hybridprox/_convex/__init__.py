@@ -1,0 +1,1 @@
+"""Convex programs and QPs, by proximal methods of multipliers."""

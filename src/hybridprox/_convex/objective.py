@@ -1,0 +1,99 @@
+"""The user's objective with its derivatives, counted against a budget."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._base import checks
+from .._base.differences import EPS, check_derivative, differences, precision_of
+from .._base.functions import read_derivative
+from .._base.region import Region
+from .._base.types import Array, Matrix
+from .records import UNLIMITED
+
+
+class BudgetSpentError(Exception):
+    """One more call of the objective would exceed options['maxfev']."""
+
+
+class Objective:
+    """Hands the user's functions a copy of x, and checks what they return."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        budget: int = UNLIMITED,
+    ) -> None:
+        checks.require_callable("fun", fun)
+        self.fun, self.args, self.budget = fun, args, budget
+        self.returns_gradient = jac is True or jac is np.True_
+        self.jac = None if self.returns_gradient else read_derivative("jac", jac)
+        self.hess = None if hess is None else read_derivative("hess", hess)
+        self.hessp = None if hessp is None else read_derivative("hessp", hessp)
+        self.by_differences = self.jac is None and not self.returns_gradient
+        self.has_hessian = self.hess is not None or self.hessp is not None
+        self.nfev = self.njev = 0
+        self.precision = EPS
+        self._gradient: Any = None
+
+    def value(self, x: Array) -> float:
+        if self.nfev >= self.budget:
+            raise BudgetSpentError
+        self.nfev += 1
+        value = self.fun(x.copy(), *self.args)
+        if self.returns_gradient:
+            try:
+                value, self._gradient = value
+            except (TypeError, ValueError):
+                raise TypeError("with jac=True, fun must return (value, gradient)") from None
+        if isinstance(value, float):
+            return value
+        if isinstance(value, tuple) and len(value) == 2:
+            raise TypeError("fun returned a pair; pass jac=True if that is (value, gradient)")
+        self.precision = max(self.precision, precision_of(value))
+        return float(checks.returned_vector("fun", value, 1)[0])
+
+    def gradient(self, x: Array, value: float, region: Region, out: Array) -> float:
+        """Writes the gradient at x, the last argument of `value`, and returns its noise."""
+        self.njev += 1
+        if self.by_differences:
+            out[:], step = differences(
+                self.as_vector, x, np.array([value]), region.lower, region.upper, self.precision
+            )
+            return self.precision * abs(value) / (2 * step)
+        gradient = self._gradient if self.jac is None else self.jac(x.copy(), *self.args)
+        if self.njev == 1:
+            self.precision = max(self.precision, precision_of(gradient))
+        out[:] = checks.returned_vector("jac", gradient, x.size)
+        return 0.0
+
+    def hessian(self, x: Array) -> Matrix:
+        """Dense, CSR or an operator. Requires `has_hessian`."""
+        n = x.size
+        if self.hess is not None:
+            return checks.returned_matrix("hess", self.hess(x.copy(), *self.args), (n, n))
+        hessp, point = self.hessp, x.copy()
+        assert hessp is not None
+
+        def product(p: Array) -> Array:
+            return checks.returned_vector("hessp", hessp(point.copy(), p.copy(), *self.args), n)
+
+        return LinearOperator((n, n), matvec=product, dtype=float)
+
+    def as_vector(self, x: Array) -> Array:
+        return np.array([self.value(x)])
+
+    def check_gradient(self, region: Region) -> None:
+        if self.by_differences:
+            return
+        x, given = region.start, np.empty((1, region.n))
+        self.gradient(x, self.value(x), region, given[0])
+        check_derivative(
+            "jac", given, self.as_vector, x, region.lower, region.upper, self.precision
+        )

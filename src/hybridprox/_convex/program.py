@@ -1,0 +1,79 @@
+"""A convex program as the core sees it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._base.certificates import ray_steps
+from .._base.differences import EPS
+from .._base.host import Handlers
+from .._base.native import LAPACK, address, view_of
+from .._base.region import Region
+from .._base.types import Array, Matrix
+from .records import Inner, ProblemRecord
+
+if TYPE_CHECKING:
+    from .batch import Batch
+
+
+class Program:
+    """Minimise f over a region. Subclasses say how f and the nonlinear rows are evaluated.
+
+    It owns all the memory to which `record` points, and serves one solve at a time.
+    """
+
+    def __init__(
+        self, region: Region, inner: Inner, linear: Matrix = None, scale: Array | None = None
+    ) -> None:
+        self.region = region
+        self.inner = inner
+        #: Whether Newton systems are assembled in sparse form.
+        self.sparse = False
+        self._linear = view_of(region.linear if linear is None else linear)
+        scale = np.ones(region.n) if scale is None else scale
+        self._vectors = np.concatenate(
+            (region.lower, region.upper, scale, region.row_lower, region.row_upper)
+        )
+        n, m, first, stride = region.n, region.m, address(self._vectors), self._vectors.itemsize
+        self.record = ProblemRecord(
+            n=n,
+            m=m,
+            m_nonlinear=region.m_nonlinear,
+            bounded=int(np.count_nonzero(np.isfinite(self._vectors[: 2 * n])) > 0),
+            lower=first,
+            upper=first + n * stride,
+            scale=first + 2 * n * stride,
+            row_lower=first + 3 * n * stride,
+            row_upper=first + (3 * n + m) * stride,
+            length=1.0,
+            precision=EPS,
+            linear=self._linear,
+            lapack=LAPACK,
+        )
+
+    def connect(self, batch: Batch) -> Handlers:
+        """The answers to the core's requests. They must not hold on to the batch itself."""
+        return {}
+
+    def value(self, x: Array) -> float:
+        """f(x)."""
+        raise NotImplementedError
+
+    def without_objective(self) -> Program:
+        """The program of finding any point of the region."""
+        raise NotImplementedError
+
+    def keeps_falling(self, x: Array, gradient: Array, d: Array) -> bool:
+        """Whether f falls along the ray, as far as it is followed, at half its first rate."""
+        slope = float(gradient @ d)
+        if not slope < 0:
+            return False
+        first = self.value(x)
+        return all(self.value(x + t * d) <= first + t * slope / 2 for t in ray_steps(x))
+
+    def blame(self, batch: Batch, start: int) -> str:
+        """The function that is not finite at the trial point."""
+        finite = np.isfinite(batch.progress["f"][start]) & np.isfinite(batch.gradient[start]).all()
+        return "The constraint function" if finite else "The objective"

@@ -1,0 +1,176 @@
+"""A program given by Python functions, which the core reaches through the host."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .._base import checks, matrices
+from .._base.host import Handlers, Request
+from .._base.native import MatrixView, array_at, view_of
+from .._base.region import Region
+from .._base.symmetric import SymmetricSolver
+from .._base.types import Array, Matrix
+from .batch import Batch
+from .objective import Objective
+from .program import Program
+from .records import Inner, JacobianForm
+
+#: Without a Hessian, dense Newton steps are chosen up to this many variables,
+#: and up to this many multiplications to form one system.
+DENSE_VARIABLES, DENSE_WORK = 100, 1e8
+
+
+def dense_newton_is_cheap(region: Region) -> bool:
+    return region.n <= DENSE_VARIABLES and region.m * region.n**2 <= DENSE_WORK
+
+
+class PythonProgram(Program):
+    """Serves a batch of one start, which must be `region.start`."""
+
+    def __init__(self, objective: Objective, region: Region, inner: str) -> None:
+        self.objective = objective
+        self._blocks: list[Matrix] = []
+        if region.nonlinear:
+            self._blocks = region.jacobians(region.start, np.concatenate(region.start_values))[:-1]
+        chosen, is_sparse = self._choose_inner(region, inner)
+        linear = matrices.sparsify(region.linear) if is_sparse else None
+        super().__init__(region, chosen, linear)
+        self.sparse = is_sparse
+        self.record.jacobian_form = self._form = self._choose_form()
+        self._views: dict[str, MatrixView] = {}
+        self._at_start = True
+
+    def _choose_inner(self, region: Region, inner: str) -> tuple[Inner, bool]:
+        """The inner solver, and whether its systems are sparse."""
+        if inner == "lbfgsb":
+            return Inner.LBFGSB, False
+        exact = self.objective.has_hessian and all(rows.hess for rows in region.nonlinear)
+        dense = Inner.HESSIAN if exact else Inner.BFGS
+        if dense_newton_is_cheap(region):
+            return dense, False
+        if exact and not any(isinstance(block, LinearOperator) for block in self._blocks):
+            hessian = self.objective.hessian(region.start)
+            if not isinstance(hessian, LinearOperator):
+                return Inner.HESSIAN, sparse.issparse(hessian)
+        return dense if inner == "newton" else Inner.LBFGSB, False
+
+    def _choose_form(self) -> JacobianForm:
+        if self.sparse:
+            return JacobianForm.SPARSE
+        if self.inner != Inner.LBFGSB or all(isinstance(b, np.ndarray) for b in self._blocks):
+            return JacobianForm.DENSE
+        if any(isinstance(block, LinearOperator) for block in self._blocks):
+            return JacobianForm.OPERATOR
+        return JacobianForm.SPARSE
+
+    def connect(self, batch: Batch) -> Handlers:
+        region, n = self.region, self.region.n
+        self._x, self._gradient = batch.x_trial[0], batch.gradient[0]
+        self._progress = batch.progress
+        self._f, self._noise = batch.progress["f"], batch.progress["gradient_noise"]
+        self._values = region.split(batch.g[0])
+        if self._form == JacobianForm.DENSE:
+            self._dense_blocks = region.split(batch.jacobian.reshape(-1, n))
+        self._dense_hessian = batch.hessian.reshape(-1, n)
+        handlers: dict[int, Callable[[], None]] = {
+            Request.EVALUATE: self._evaluate,
+            Request.TRANSPOSED: self._multiply_transposed,
+            Request.ROW_NORMS: self._measure_rows,
+            Request.HESSIAN: self._evaluate_hessian,
+        }
+        if self.sparse:
+            handlers |= SymmetricSolver(self.record.host).handlers()
+        return handlers
+
+    def _evaluate(self) -> None:
+        x, objective = self._x, self.objective
+        self._f[0] = f = objective.value(x)
+        if not math.isfinite(f):
+            return
+        noise = objective.gradient(x, f, self.region, self._gradient)
+        if noise:
+            self._noise[0] = noise
+        dense = self._form == JacobianForm.DENSE
+        for k, rows in enumerate(self.region.nonlinear):
+            values = self._values[k]
+            if self._at_start:
+                values[:] = self.region.start_values[k]
+                block = self._blocks[k]
+            else:
+                values[:] = rows.values(x)
+                block = rows.jacobian(x, values)
+            if dense:
+                self._dense_blocks[k][:] = matrices.densify(block)
+            else:
+                self._blocks[k] = block if isinstance(block, LinearOperator) else block.copy()
+        if self._form == JacobianForm.SPARSE and self._blocks:
+            self._publish("jacobian", matrices.sparsify(matrices.stack(self._blocks)))
+        if self._at_start:
+            self._finish_first_evaluation()
+
+    def _finish_first_evaluation(self) -> None:
+        self._at_start = False
+        self.record.precision = max(
+            self.objective.precision, 0.0, *(rows.precision for rows in self.region.nonlinear)
+        )
+        if self.inner == Inner.BFGS and self.objective.has_hessian:
+            # The rows' Hessians are unknown, so that of f only starts the estimate.
+            hessian = matrices.densify(self.objective.hessian(self._x))
+            if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-10 * hessian.max():
+                self._dense_hessian[:] = (hessian + hessian.T) / 2
+                self._progress["updates"] = 1
+
+    def _publish(self, field: str, matrix: Matrix) -> None:
+        self._views[field] = view_of(matrix)
+        setattr(self.record, field, self._views[field])
+
+    def _weights(self) -> list[Array]:
+        return self.region.split(array_at(self.record.host.input, self.region.m))
+
+    def _multiply_transposed(self) -> None:
+        total = array_at(self.record.host.output, self.region.n)
+        for rows, block, y in zip(self.region.nonlinear, self._blocks, self._weights(), strict=False):
+            product = block.rmatvec(y.copy()) if isinstance(block, LinearOperator) else y @ block
+            total += checks.returned_vector(rows.jac_name, product, total.size)
+
+    def _measure_rows(self) -> None:
+        norms = array_at(self.record.host.output, self.region.m_nonlinear)
+        norms[:] = np.concatenate([matrices.row_norms(block) for block in self._blocks])
+
+    def _evaluate_hessian(self) -> None:
+        convert = matrices.sparsify if self.sparse else matrices.densify
+        total = convert(self.objective.hessian(self._x)).copy()
+        for rows, y in zip(self.region.nonlinear, self._weights(), strict=False):
+            total = total + convert(rows.hessian(self._x, y))
+        # An infinite curvature, as of x log x at 0, leaves the choice of step to the line search.
+        np.nan_to_num(total.data if self.sparse else total, copy=False, posinf=0, neginf=0)
+        if self.sparse:
+            self._publish("hessian", total)
+        else:
+            self._dense_hessian[:] = (total + total.T) / 2
+
+    def value(self, x: Array) -> float:
+        return self.objective.value(x)
+
+    def without_objective(self) -> Program:
+        return feasibility_program(self.region)
+
+    def blame(self, batch: Batch, start: int) -> str:
+        if not np.isfinite(self._f[0]):
+            return "fun"
+        if not np.isfinite(self._gradient).all():
+            return "fun, near that point," if self.objective.by_differences else "jac"
+        for rows, values, block in zip(self.region.nonlinear, self._values, self._blocks, strict=False):
+            if not np.isfinite(values).all():
+                return rows.name
+            if not matrices.is_finite(block):
+                return rows.jac_name
+        return "The penalty, which overflowed,"
+
+
+def feasibility_program(region: Region) -> Program:
+    zero = Objective(lambda x: (0.0, np.zeros(x.size)), jac=True)
+    return PythonProgram(zero, region, "auto")
