@@ -106,8 +106,9 @@ contains
 
       associate (phi => self%phi, s => self%phi%start)
          if (s%settings%inner == inner_lbfgsb) then
-            theta = 0
-            if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + merge(s%progress%c, 0.0_dp, s%m > 0))
+            ! The curvature expected of phi: of the proximal term, or of f and the penalty.
+            theta = 1/s%progress%gamma
+            if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
             call run_lbfgsb(self%lbfgsb, phi, s%n, s%lower, s%upper, theta, s%settings%max_inner, &
                             self%x, self%value, self%gradient, iterations, ended)
             if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then

@@ -38,7 +38,7 @@ module line_search
       end function accepts_interface
    end interface
 
-   real(dp), parameter :: sufficient_decrease = 1.0e-4_dp, flat_enough = 0.9_dp
+   real(dp), parameter :: sufficient_decrease = 1.0e-4_dp, flat_enough = 0.5_dp
    real(dp), parameter :: relative_noise = 100*eps
    real(dp), parameter :: least_growth = 2, most_growth = 10
    real(dp), parameter :: margin = 1.0e-3_dp !! of the bracket, kept free at its ends
