@@ -57,7 +57,8 @@ install_subdir(
   install_tag: 'python-runtime',
   exclude_directories: [
     '__pycache__', '_base/__pycache__', '_commands/__pycache__', '_convex/__pycache__',
-    '_experiments/__pycache__',
+    '_experiments/__pycache__', '_files/__pycache__', '_stochastic/__pycache__',
+    '_variational/__pycache__',
   ],
 )
 py.install_sources('hs_problems/catalogue.json', subdir: 'hybridprox')

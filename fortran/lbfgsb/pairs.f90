@@ -92,7 +92,9 @@ contains
          call update_and_dot(n, d, -alpha(k), v(:, 2*k - 1), 1/self%theta, v(:, 2*k - 1), beta)
          do i = 2, self%count
             next = merge(1, k + 1, k == self%count)
-            call update_and_dot(n, d, alpha(k) - beta, v(:, 2*k), 1.0_dp, v(:, 2*next - 1), beta)
+            ! Not an expression in the call: gfortran 12.2 would discard beta before reading it.
+            alpha(k) = alpha(k) - beta
+            call update_and_dot(n, d, alpha(k), v(:, 2*k), 1.0_dp, v(:, 2*next - 1), beta)
             k = next
          end do
          d = d + (alpha(k) - beta)*v(:, 2*k)
