@@ -26,7 +26,9 @@ def whole_solves() -> None:
         region, rival = table1.paper_form(name), SciPyHybrid(name)
         x0, y0 = next(table1.random_starts(name, region, protocol))
         ours = timed(partial(table1.solve, name, region, "hybrid", protocol, (x0, y0)))[0] / STARTS
-        theirs = np.mean([timed(partial(rival.solve, x0[k], y0[k]))[0] for k in range(SCIPY_STARTS)])
+        theirs = np.mean(
+            [timed(partial(rival.solve, x0[k], y0[k]))[0] for k in range(SCIPY_STARTS)]
+        )
         ratios.append(theirs / ours)
         row(name, 1e3 * ours, 1e3 * theirs, ratios[-1])
     row("geometric mean", "", "", geometric_mean(ratios))

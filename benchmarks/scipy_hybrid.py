@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy.optimize import minimize
+from table1_functions import NumpyProblem
 
 from hybridprox._base.types import Array
 from hybridprox._experiments import table1
-from table1_functions import NumpyProblem
 
 
 class SciPyHybrid:
@@ -47,6 +47,8 @@ class SciPyHybrid:
                 raise StopIteration
 
         options = {"maxcor": table1.MEMORY, "ftol": 0, "gtol": 0}
-        minimize(phi, centre, jac=True, method="L-BFGS-B", callback=stop_if_accepted, options=options)
+        minimize(
+            phi, centre, jac=True, method="L-BFGS-B", callback=stop_if_accepted, options=options
+        )
         x = last["x"] - c * last["r"] if accepted() else last["x"]
         return x, last["y"], last["f"], last["g"]

@@ -33,7 +33,7 @@ contains
       end do
    end function dot
 
-   !> q <- scale (q + alpha a), then inner <- b'q, block by block while q is in cache.
+   !> q <- scale (q + alpha a), and inner <- b'q, in one pass.
    pure subroutine update_and_dot(n, q, alpha, a, scale, b, inner)
       integer, value, intent(in) :: n
       real(dp), intent(inout) :: q(n)
@@ -41,14 +41,24 @@ contains
       real(dp), intent(in) :: a(n), b(n)
       real(dp), intent(out) :: inner
 
-      integer, parameter :: block = 64
-      integer :: first, last
+      real(dp) :: partial(lanes)
+      integer :: i, k, bulk
 
       inner = 0
-      do first = 1, n, block
-         last = min(first + block - 1, n)
-         q(first:last) = scale*(q(first:last) + alpha*a(first:last))
-         inner = inner + dot(last - first + 1, b(first:last), q(first:last))
+      bulk = n - mod(n, lanes)
+      if (bulk > 0) then
+         partial = 0
+         do i = 0, bulk - 1, lanes
+            do k = 1, lanes
+               q(i + k) = scale*(q(i + k) + alpha*a(i + k))
+               partial(k) = partial(k) + b(i + k)*q(i + k)
+            end do
+         end do
+         inner = sum(partial)
+      end if
+      do i = bulk + 1, n
+         q(i) = scale*(q(i) + alpha*a(i))
+         inner = inner + b(i)*q(i)
       end do
    end subroutine update_and_dot
 

@@ -4,7 +4,8 @@
 !> The quadratic model is divided by theta throughout: its gradient is g / theta and
 !> its Hessian I - W M W'.
 module box_step
-   use compact_form, only: add_times_w, compact_t, restrict_to, times_w_transposed
+   use compact_form, only: add_times_w, compact_t, extend_products, form_middle, restrict_to, &
+      times_v_transposed
    use kinds, only: big, dp, eps
    use lapack, only: lapack_t, solve_general
    use pairs, only: pairs_t
@@ -40,24 +41,24 @@ contains
    !>
    !> Only the breakpoints before a horizon are sorted, and the horizon moves out
    !> when the minimiser turns out to lie beyond it.
-   subroutine find_cauchy_point(self, form, memory, n, x, g, lower, upper)
+   subroutine find_cauchy_point(self, form, memory, library, n, x, g, lower, upper, ok)
       type(cauchy_t), intent(inout) :: self
-      type(compact_t), intent(in) :: form
+      type(compact_t), intent(inout) :: form !! brought up to date on the way
       type(pairs_t), intent(in) :: memory
+      type(lapack_t), intent(in) :: library
       integer, intent(in) :: n
       real(dp), intent(in) :: x(n), g(n), lower(n), upper(n)
+      logical, intent(out) :: ok             !! the pairs are numerically independent
 
       real(dp), parameter :: cancellation = 1.0e-6_dp
-      real(dp) :: slope, curvature, length, trusted_length, horizon, room
-      integer :: k, i, waiting
+      real(dp) :: slope, curvature, length, trusted_length, horizon
+      integer :: k, waiting
 
+      call set_out(n, x, g, lower, upper, 1/memory%theta, self%free, self%d, self%step)
+      call extend_products(form, memory, n, self%d, self%p)
+      call form_middle(form, memory, library, ok)
+      if (.not. ok) return
       k = form%width
-      do i = 1, n
-         room = merge(x(i) - lower(i), upper(i) - x(i), g(i) > 0)
-         self%free(i) = merge(1.0_dp, 0.0_dp, room > 0)
-         self%d(i) = -self%free(i)*g(i)*(1/memory%theta)
-      end do
-      self%step = 0
       self%t = 0
       self%c(:k) = 0
       call measure_segment()
@@ -74,18 +75,21 @@ contains
          call advance(self%times(1) - self%t)
          call stop_variable(self%heap(1))
          call pop(self%times, self%heap, waiting)
-         if (length < cancellation*trusted_length) call measure_segment()
+         if (length < cancellation*trusted_length) then
+            call times_v_transposed(memory, n, self%d, self%p)
+            call measure_segment()
+         end if
       end do
       if (slope < 0) call advance(-slope/curvature)
       self%step = self%step + self%t*self%d
 
    contains
 
-      !> The slope and curvature of the model along d, from scratch.
+      !> The slope and curvature of the model along d, given V'd in p.
       subroutine measure_segment()
          length = dot(n, self%d, self%d)
          trusted_length = length
-         call times_w_transposed(form, memory, n, self%d, self%p)
+         self%p(:k) = self%p(:k)*form%scale(:k)
          call times_m(form, self%p, self%mw)
          slope = (self%t - 1)*length - dot(k, self%mw, self%c)
          curvature = max(length - dot(k, self%mw, self%p), eps*length)
@@ -120,6 +124,24 @@ contains
       end subroutine stop_variable
 
    end subroutine find_cauchy_point
+
+   !> The first segment of the path.
+   pure subroutine set_out(n, x, g, lower, upper, rate, free, d, step)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: x(n), g(n), lower(n), upper(n), rate
+      real(dp), intent(out) :: free(n), d(n), step(n)
+
+      real(dp) :: below, above
+      integer :: i
+
+      do i = 1, n
+         below = x(i) - lower(i)
+         above = upper(i) - x(i)
+         free(i) = merge(1.0_dp, 0.0_dp, merge(below, above, g(i) > 0) > 0)
+         d(i) = -free(i)*g(i)*rate
+         step(i) = 0
+      end do
+   end subroutine set_out
 
    !> The step from x to the model's minimiser over the free variables, brought into the box.
    !>
@@ -160,8 +182,7 @@ contains
       self%w(:k) = self%mw(:k) - self%w(:k)
       call add_times_w(form, memory, n, self%w, self%d)
 
-      self%d = merge(self%d, self%step, self%free > 0)
-      step = min(max(self%d, lower - x), upper - x)
+      call project(n, x, lower, upper, self%free, self%step, self%d, step)
       if (dot(n, g, step) < 0) return
       fraction = 1
       do i = 1, n
@@ -171,6 +192,21 @@ contains
       end do
       step = self%step + fraction*(self%d - self%step)
    end subroutine minimise_subspace
+
+   !> Completes d with the Cauchy step of the held variables, and brings it into the box.
+   pure subroutine project(n, x, lower, upper, free, cauchy_step, d, step)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: x(n), lower(n), upper(n), free(n), cauchy_step(n)
+      real(dp), intent(inout) :: d(n)
+      real(dp), intent(out) :: step(n)
+
+      integer :: i
+
+      do i = 1, n
+         d(i) = free(i)*d(i) + (1 - free(i))*cauchy_step(i)
+         step(i) = min(max(d(i), lower(i) - x(i)), upper(i) - x(i))
+      end do
+   end subroutine project
 
    pure subroutine times_m(form, v, mv)
       type(compact_t), intent(in) :: form

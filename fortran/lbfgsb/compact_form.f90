@@ -13,10 +13,11 @@ module compact_form
    implicit none
    private
    public :: compact_t, allocate_compact, extend_products, form_middle, restrict_to
-   public :: times_w_transposed, add_times_w
+   public :: times_v_transposed, add_times_w
 
    type :: compact_t
       integer :: width                        !! columns of W
+      logical :: behind                       !! the newest pair is not yet in the products
       real(dp), allocatable :: scale(:)       !! W = V diag(scale), V as stored
       real(dp), allocatable :: products(:, :) !! (j, k): column j of V times the s of slot k
       real(dp), allocatable :: gram(:, :)     !! V'V over the variables marked in `counted`
@@ -27,7 +28,7 @@ module compact_form
    end type compact_t
 
    !> Rows of V taken at a time, so that the vector they meet stays in cache.
-   integer, parameter :: block = 1024
+   integer, parameter :: block = 2048
 
 contains
 
@@ -43,30 +44,40 @@ contains
                 self%m_inverse(k, k), self%m(k, k), self%factors(k, k), self%row(k), &
                 self%pivots(k), stat=status)
       if (status == 0) self%counted = 1
+      self%behind = .false.
    end subroutine allocate_compact
 
-   !> Adds the newest pair's inner products to `products` and `gram`, in one pass over V.
-   pure subroutine extend_products(self, memory, n)
+   !> Takes in the newest pair, if that is still to do, and sets p <- V'd. The two share
+   !> one pass over V, since for large n reading V is most of an iteration.
+   pure subroutine extend_products(self, memory, n, d, p)
       type(compact_t), intent(inout) :: self
       type(pairs_t), intent(in) :: memory
       integer, intent(in) :: n
+      real(dp), intent(in) :: d(n)
+      real(dp), intent(out) :: p(2*memory%count)
 
       real(dp) :: s(block), y(block)
       integer :: first, last, length, i, j, width, new
 
+      if (.not. self%behind .or. memory%count == 0) then
+         call times_v_transposed(memory, n, d, p)
+         return
+      end if
+      self%behind = .false.
       width = 2*memory%count
       new = 2*memory%newest
       associate (v => memory%v, gram => self%gram, products => self%products(:, memory%newest))
          gram(:width, new - 1:new) = 0
          products(:width) = 0
+         p = 0
          do first = 1, n, block
             last = min(first + block - 1, n)
             length = last - first + 1
             y(:length) = self%counted(first:last)*v(first:last, new - 1)
             s(:length) = self%counted(first:last)*v(first:last, new)
-            do j = 1, width
-               gram(j, new - 1) = gram(j, new - 1) + dot(length, v(first:last, j), y)
-               gram(j, new) = gram(j, new) + dot(length, v(first:last, j), s)
+            do j = 1, width, 2
+               call add_dots(length, v(first:last, j), v(first:last, j + 1), y, s, d(first:last), &
+                             gram(j:j + 1, new - 1), gram(j:j + 1, new), p(j:j + 1))
             end do
             ! Outside the counted set, s vanishes but for the few variables just stopped.
             do i = first, last
@@ -82,6 +93,38 @@ contains
          end do
       end associate
    end subroutine extend_products
+
+   !> Adds [u v]'a to with_a, and likewise for b and c.
+   pure subroutine add_dots(n, u, v, a, b, c, with_a, with_b, with_c)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: u(n), v(n), a(n), b(n), c(n)
+      real(dp), intent(inout) :: with_a(2), with_b(2), with_c(2)
+
+      real(dp), dimension(2) :: ua, ub, uc, va, vb, vc
+      integer :: i
+
+      ua = 0
+      ub = 0
+      uc = 0
+      va = 0
+      vb = 0
+      vc = 0
+      do i = 1, n - 1, 2
+         ua = ua + u(i:i + 1)*a(i:i + 1)
+         ub = ub + u(i:i + 1)*b(i:i + 1)
+         uc = uc + u(i:i + 1)*c(i:i + 1)
+         va = va + v(i:i + 1)*a(i:i + 1)
+         vb = vb + v(i:i + 1)*b(i:i + 1)
+         vc = vc + v(i:i + 1)*c(i:i + 1)
+      end do
+      with_a = with_a + [sum(ua), sum(va)]
+      with_b = with_b + [sum(ub), sum(vb)]
+      with_c = with_c + [sum(uc), sum(vc)]
+      if (mod(n, 2) == 0) return
+      with_a = with_a + a(n)*[u(n), v(n)]
+      with_b = with_b + b(n)*[u(n), v(n)]
+      with_c = with_c + c(n)*[u(n), v(n)]
+   end subroutine add_dots
 
    !> Forms M^{-1} and M for the present pairs. Fails if they are numerically dependent.
    subroutine form_middle(self, memory, library, ok)
@@ -152,25 +195,19 @@ contains
       end do
    end subroutine restrict_to
 
-   !> p <- W'd.
-   pure subroutine times_w_transposed(self, memory, n, d, p)
-      type(compact_t), intent(in) :: self
+   !> p <- V'd.
+   pure subroutine times_v_transposed(memory, n, d, p)
       type(pairs_t), intent(in) :: memory
       integer, intent(in) :: n
       real(dp), intent(in) :: d(n)
-      real(dp), intent(out) :: p(self%width)
+      real(dp), intent(out) :: p(2*memory%count)
 
-      integer :: first, last, j
+      integer :: j
 
-      p = 0
-      do first = 1, n, block
-         last = min(first + block - 1, n)
-         do j = 1, self%width
-            p(j) = p(j) + dot(last - first + 1, memory%v(first:last, j), d(first:last))
-         end do
+      do j = 1, size(p)
+         p(j) = dot(n, memory%v(:, j), d)
       end do
-      p = p*self%scale(:self%width)
-   end subroutine times_w_transposed
+   end subroutine times_v_transposed
 
    !> d <- d + W p.
    pure subroutine add_times_w(self, memory, n, p, d)
@@ -184,10 +221,16 @@ contains
 
       do first = 1, n, block
          last = min(first + block - 1, n)
-         do j = 1, self%width, 2
-            d(first:last) = d(first:last) + (p(j)*self%scale(j))*memory%v(first:last, j) &
-                            + (p(j + 1)*self%scale(j + 1))*memory%v(first:last, j + 1)
-         end do
+         associate (part => d(first:last), v => memory%v(first:last, :), scale => self%scale)
+            ! Four columns at a time keep more reads from memory under way.
+            do j = 1, self%width - 3, 4
+               part = part + p(j)*scale(j)*v(:, j) + p(j + 1)*scale(j + 1)*v(:, j + 1) &
+                      + p(j + 2)*scale(j + 2)*v(:, j + 2) + p(j + 3)*scale(j + 3)*v(:, j + 3)
+            end do
+            do j = self%width - mod(self%width, 4) + 1, self%width
+               part = part + p(j)*scale(j)*v(:, j)
+            end do
+         end associate
       end do
    end subroutine add_times_w
 

@@ -4,7 +4,7 @@
 !> iterate, or until neither the value nor the projected gradient can be improved.
 module lbfgsb
    use box_step, only: allocate_cauchy, cauchy_t, find_cauchy_point, minimise_subspace
-   use compact_form, only: allocate_compact, compact_t, extend_products, form_middle
+   use compact_form, only: allocate_compact, compact_t
    use kinds, only: big, dp, eps, is_finite
    use lapack, only: lapack_t
    use line_search, only: objective_t, wolfe_search
@@ -120,8 +120,7 @@ contains
       !> The squared norm of the projected gradient.
       real(dp) function projected_norm()
          if (self%bounded) then
-            self%d = least_norm(g, x, lower, upper)
-            projected_norm = dot(n, self%d, self%d)
+            projected_norm = least_squared_norm(n, g, x, lower, upper)
          else
             projected_norm = dot(n, g, g)
          end if
@@ -129,6 +128,7 @@ contains
 
    end subroutine run_lbfgsb
 
+   !> Requires a call of `find_direction` since the last pair.
    subroutine add_pair(self, n, s, y)
       type(lbfgsb_t), intent(inout) :: self
       integer, intent(in) :: n
@@ -137,7 +137,7 @@ contains
       logical :: stored
 
       call remember(self%memory, n, s, y, stored)
-      if (stored .and. self%bounded) call extend_products(self%form, self%memory, n)
+      self%form%behind = stored
    end subroutine add_pair
 
    !> Leaves the search direction in self%d. Fails if the pairs are numerically dependent.
@@ -152,9 +152,9 @@ contains
          ok = .true.
          return
       end if
-      call form_middle(self%form, self%memory, self%library, ok)
+      call find_cauchy_point(self%cauchy, self%form, self%memory, self%library, n, x, g, &
+                             lower, upper, ok)
       if (.not. ok) return
-      call find_cauchy_point(self%cauchy, self%form, self%memory, n, x, g, lower, upper)
       call minimise_subspace(self%cauchy, self%form, self%memory, self%library, n, x, g, &
                              lower, upper, self%d, ok)
    end subroutine find_direction
@@ -163,8 +163,24 @@ contains
    elemental real(dp) function least_norm(g, x, lower, upper)
       real(dp), intent(in) :: g, x, lower, upper
 
-      least_norm = merge(0.0_dp, g, merge(x - lower, upper - x, g > 0) <= 0)
+      real(dp) :: below, above
+
+      below = x - lower
+      above = upper - x
+      least_norm = merge(0.0_dp, g, merge(below, above, g > 0) <= 0)
    end function least_norm
+
+   pure real(dp) function least_squared_norm(n, g, x, lower, upper) result(total)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: g(n), x(n), lower(n), upper(n)
+
+      integer :: i
+
+      total = 0
+      do i = 1, n
+         total = total + least_norm(g(i), x(i), lower(i), upper(i))**2
+      end do
+   end function least_squared_norm
 
    !> The largest t, at least 1, for which x + t d stays in the box.
    pure real(dp) function longest_step(n, x, d, lower, upper) result(t)

@@ -77,7 +77,9 @@ class CompiledProblem:
         if not isinstance(constraint, NonlinearConstraint):
             return constraint
         if self._rows is not None:
-            raise ValueError(f"{name} is a second NonlinearConstraint; put all rows in one function")
+            raise ValueError(
+                f"{name} is a second NonlinearConstraint; put all rows in one function"
+            )
         self._rows = _function_address(f"the fun of {name}", constraint.fun, 6)
         self._owners.append(constraint.fun)
         n, m = self.n, max(np.size(constraint.lb), np.size(constraint.ub))

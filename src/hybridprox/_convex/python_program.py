@@ -119,7 +119,10 @@ class PythonProgram(Program):
         if self.inner == Inner.BFGS and self.objective.has_hessian:
             # The rows' Hessians are unknown, so that of f only starts the estimate.
             hessian = matrices.densify(self.objective.hessian(self._x))
-            if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-10 * hessian.max():
+            if (
+                np.isfinite(hessian).all()
+                and np.linalg.eigvalsh(hessian)[0] > 1e-10 * hessian.max()
+            ):
                 self._dense_hessian[:] = (hessian + hessian.T) / 2
                 self._progress["updates"] = 1
 
@@ -132,7 +135,9 @@ class PythonProgram(Program):
 
     def _multiply_transposed(self) -> None:
         total = array_at(self.record.host.output, self.region.n)
-        for rows, block, y in zip(self.region.nonlinear, self._blocks, self._weights(), strict=False):
+        for rows, block, y in zip(
+            self.region.nonlinear, self._blocks, self._weights(), strict=False
+        ):
             product = block.rmatvec(y.copy()) if isinstance(block, LinearOperator) else y @ block
             total += checks.returned_vector(rows.jac_name, product, total.size)
 
@@ -163,7 +168,9 @@ class PythonProgram(Program):
             return "fun"
         if not np.isfinite(self._gradient).all():
             return "fun, near that point," if self.objective.by_differences else "jac"
-        for rows, values, block in zip(self.region.nonlinear, self._values, self._blocks, strict=False):
+        for rows, values, block in zip(
+            self.region.nonlinear, self._values, self._blocks, strict=False
+        ):
             if not np.isfinite(values).all():
                 return rows.name
             if not matrices.is_finite(block):
