@@ -44,8 +44,8 @@ module lapack
          implicit none
          character(kind=c_char), intent(in) :: trans
          integer(c_int), intent(in) :: m, n, lda, incx, incy
-         real(dp), intent(in) :: alpha, beta, a(lda, n), x(*)
-         real(dp), intent(inout) :: y(*)
+         real(dp), intent(in) :: alpha, beta, a(lda, n), x(merge(n, m, trans == "N"))
+         real(dp), intent(inout) :: y(merge(m, n, trans == "N"))
       end subroutine gemv
    end interface
 

@@ -62,6 +62,8 @@ contains
       associate (progress => start%progress)
          progress%residual = residual
          progress%primal = primal
+         progress%dual = dual
+         progress%gap = gap
          if (.not. residual <= progress%best_residual) return
          progress%best_f = progress%f
          progress%best_residual = residual

@@ -52,4 +52,5 @@ def row_norms(matrix: Matrix) -> Array:
         )
     else:
         squares = (densify(matrix) ** 2).sum(axis=1)
-    return np.sqrt(np.asarray(squares, float))
+    norms: Array = np.sqrt(np.asarray(squares, float))
+    return norms

@@ -29,7 +29,7 @@ class Options:
     def read(cls, options: Mapping[str, Any] | None) -> Self:
         """Checks a user's dict against the fields of this class."""
         if options is None:
-            return _defaults(cls)  # type: ignore[no-any-return]
+            return _defaults(cls)  # type: ignore[no-any-return, arg-type]
         if not isinstance(options, Mapping):
             raise TypeError(f"options must be a dict, not {type(options).__name__}")
         known = cls.__dataclass_fields__
@@ -43,6 +43,28 @@ class Options:
                     f"unknown option {name!r}: {hint}The options are {', '.join(known)}"
                 )
         return cls(**options)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProximalOptions(Options):
+    """The parameters of a proximal method, which mean the same in every solver."""
+
+    #: The first proximal step, and the penalty; None leaves it to the solver.
+    c: float | None = None
+    #: The relative error that a subproblem may keep.
+    sigma: float = 0.9
+    #: Whether c may change.
+    adaptive: bool = True
+    #: Whether c is relative to the problem's own units.
+    scale: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.c is not None:
+            checks.require_between("options['c']", self.c)
+        checks.require_between("options['sigma']", self.sigma, 0, 1, closed=True)
+        checks.require_flag("options['adaptive']", self.adaptive)
+        checks.require_flag("options['scale']", self.scale)
 
 
 @functools.cache

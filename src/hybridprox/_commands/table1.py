@@ -139,7 +139,8 @@ def _cell(table: Table, key: tuple[str, str], starts: int) -> str:
 
 def _ratios(protocol: Protocol, table: Table) -> Iterator[str]:
     shared = [problem for problem in protocol.problems if problem not in STAND_INS]
-    yield f"{'Geometric means':26}{'here':>6}{f'paper, same {len(shared)}':>17}{'paper, all 15':>16}"
+    same_title = f"paper, same {len(shared)}"
+    yield f"{'Geometric means':26}{'here':>6}{same_title:>17}{'paper, all 15':>16}"
     for headline in HEADLINES:
         here, same, whole = (
             "-" if value is None else f"{value:.2f}"
@@ -161,7 +162,8 @@ def _figure(protocol: Protocol, table: Table) -> Any:
     columns = min(len(problems), 5)
     lines = -(-len(problems) // columns)
     figure = Figure(figsize=(13, 4 + 2.2 * lines), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(3.4, 2.2 * lines))
+    grid = figure.add_gridspec(2, height_ratios=(3.4, 2.2 * lines))
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for axes, headline in zip(top.subplots(1, len(HEADLINES)), HEADLINES, strict=True):
         for source, label, marker in ((table, "here", "o"), (PAPER, "paper", "x")):
             values = [ratio(source, headline, [name]) or float("nan") for name in problems]

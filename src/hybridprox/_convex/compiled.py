@@ -117,7 +117,7 @@ class CompiledProgram(Program):
 
 def _function_address(name: str, function: Any, arguments: int) -> int:
     function = getattr(function, "ctypes", function)  # a numba.cfunc
-    if isinstance(function, ctypes._CFuncPtr):
+    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
         declared = function.argtypes
         if declared is not None and len(declared) != arguments:
             raise TypeError(

@@ -44,7 +44,7 @@ class Objective:
 
     def value(self, x: Array) -> float:
         if self.nfev >= self.budget:
-            raise BudgetSpentError
+            raise BudgetSpentError(self)
         self.nfev += 1
         value = self.fun(x.copy(), *self.args)
         if self.returns_gradient:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._base.host import Handlers
 from .._base.native import LAPACK, address, view_of
 from .._base.region import Region
 from .._base.types import Array, Matrix
+from .objective import BudgetSpentError
 from .records import Inner, ProblemRecord
 
 if TYPE_CHECKING:
@@ -23,6 +25,9 @@ class Program:
 
     It owns all the memory to which `record` points, and serves one solve at a time.
     """
+
+    #: What else to try after a stall.
+    stall_hint = " Check that the derivatives are right, and that the problem is smooth and convex."
 
     def __init__(
         self, region: Region, inner: Inner, linear: Matrix = None, scale: Array | None = None
@@ -61,9 +66,28 @@ class Program:
         """f(x)."""
         raise NotImplementedError
 
+    def value_or_nan(self, x: Array) -> float:
+        """f(x), unless the budget of evaluations is spent."""
+        try:
+            return self.value(x)
+        except BudgetSpentError:
+            return math.nan
+
+    def owns(self, error: BudgetSpentError) -> bool:
+        """Whether the budget is this program's, rather than that of a solve around it."""
+        return False
+
+    def first_value(self, batch: Batch, start: int) -> float:
+        """f at the start, for a solve that ended before measuring any point."""
+        return float(batch.progress["f"][start])
+
     def without_objective(self) -> Program:
         """The program of finding any point of the region."""
         raise NotImplementedError
+
+    def numbers_per_start(self) -> int:
+        n, m = self.region.n, self.region.m
+        return 7 * (n + m) + n * (self.region.m_nonlinear + n * (self.inner != Inner.LBFGSB))
 
     def keeps_falling(self, x: Array, gradient: Array, d: Array) -> bool:
         """Whether f falls along the ray, as far as it is followed, at half its first rate."""

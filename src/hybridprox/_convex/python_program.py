@@ -8,13 +8,15 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._base import checks, matrices
+from .._base.differences import differences
 from .._base.host import Handlers, Request
 from .._base.native import MatrixView, array_at, view_of
 from .._base.region import Region
+from .._base.result import Result
 from .._base.symmetric import SymmetricSolver
 from .._base.types import Array, Matrix
 from .batch import Batch
-from .objective import Objective
+from .objective import BudgetSpentError, Objective
 from .program import Program
 from .records import Inner, JacobianForm
 
@@ -159,6 +161,43 @@ class PythonProgram(Program):
 
     def value(self, x: Array) -> float:
         return self.objective.value(x)
+
+    def owns(self, error: BudgetSpentError) -> bool:
+        return error.args[0] is self.objective
+
+    def complete(self, result: Result) -> None:
+        """Adds what only Python knows: the true counts, and the slopes across fixed variables."""
+        region, objective = self.region, self.objective
+        estimated = [rows.jac is None for rows in region.nonlinear]
+        if result.success and (objective.by_differences or any(estimated)):
+            for j in np.flatnonzero(region.lower == region.upper):
+                result.z[j] -= self._slope_across(result.x, region.to_internal(result.y), j)
+        result.nfev, result.njev = objective.nfev, objective.njev
+
+    def _slope_across(self, x: Array, y: Array, j: int) -> float:
+        """The part of the Lagrangian's slope in x_j that differences inside the bounds cannot see.
+
+        These are the only calls outside the bounds. If they fail, the slope is unknown.
+        """
+        region, objective = self.region, self.objective
+
+        def lagrangian(t: Array) -> Array:
+            point = x.copy()
+            point[j] = t[0]
+            total = objective.value(point) if objective.by_differences else 0.0
+            for rows, weights in zip(region.nonlinear, region.split(y), strict=False):
+                total += weights @ rows.values(point) if rows.jac is None else 0.0
+            return np.array([total])
+
+        here, free = x[j : j + 1], np.array([np.inf])
+        try:
+            with np.errstate(all="ignore"):
+                slope, _ = differences(
+                    lagrangian, here, lagrangian(here), -free, free, self.record.precision
+                )
+        except Exception:
+            return math.nan
+        return float(slope[0, 0])
 
     def without_objective(self) -> Program:
         return feasibility_program(self.region)

@@ -1,0 +1,176 @@
+"""`minimize` and `minimize_many`: users' convex programs, in SciPy's terms."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.functions import read_args
+from .._base.monitor import Callback, Monitor
+from .._base.options import read_method, read_threads, read_tol
+from .._base.region import Region
+from .._base.result import Result
+from .._base.types import Array
+from .compiled import CompiledProblem, CompiledProgram
+from .methods import METHODS
+from .objective import Objective
+from .options import MinimizeOptions
+from .python_program import PythonProgram
+from .records import UNLIMITED
+from .solve import Task, solve
+
+#: `minimize_many` solves as many starts at a time as have this many numbers of state.
+BATCH_NUMBERS = 2**22
+
+
+def minimize(
+    fun: Callable[..., Any] | CompiledProblem,
+    x0: Any,
+    args: Any = (),
+    method: str | None = "hybrid",
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = 1e-6,
+    callback: Callback | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    y0: Any = None,
+) -> Result:
+    """Minimise a smooth convex function subject to bounds and convex constraints.
+
+    The arguments are those of `scipy.optimize.minimize`, in its order.
+
+    Parameters
+    ----------
+    fun
+        `fun(x, *args)`, which with `jac=True` also returns the gradient; or a
+        `CompiledProblem`, which brings its own derivatives, bounds and constraints.
+    method
+        "hybrid", "hybrid-projection", "proximal", "classical" or "relative".
+    jac, hess, hessp
+        Derivatives of `fun`. A missing gradient is found by differences inside the bounds.
+    bounds, constraints
+        Whatever SciPy takes. Functions are called inside the bounds only.
+    tol
+        The limit on the relative primal residual, dual residual and gap.
+    callback
+        `callback(x)` or `callback(intermediate_result)`, after each outer iteration.
+        It may raise `StopIteration`.
+    options
+        `maxiter`, `time_limit`, `disp`, `maxfev`, `inner`, `memory`, `check_derivatives`,
+        `c`, `sigma`, `criterion`, `adaptive` and `scale`.
+    y0
+        Multipliers to start from, one for each constraint row.
+
+    Returns
+    -------
+    Result
+        With multipliers `y` for the rows and `z` for the bounds: grad f + J'y + z = 0.
+    """
+    settings = MinimizeOptions.read(options)
+    task = _read_task(method, tol, settings, callback)
+    x = checks.as_vector("x0", x0)
+    if isinstance(fun, CompiledProblem):
+        extras = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
+        _require_unused({**extras, "constraints": constraints})
+        starts = checks.as_vector("x0", x, fun.n)[None]
+        return task.monitor.finish(_solve_compiled(fun, starts, y0, settings, task)[0])
+
+    objective = Objective(fun, read_args(args), jac, hess, hessp)
+    region = Region(bounds, constraints, x)
+    y = region.read_multipliers(y0)
+    if settings.check_derivatives:
+        _check_derivatives(objective, region)
+    objective.nfev, objective.njev, objective.budget = 0, 0, task.max_evaluations
+    program = PythonProgram(objective, region, settings.inner)
+    (result,) = solve(program, task, region.start[None], y[None])
+    program.complete(result)
+    return task.monitor.finish(result)
+
+
+def minimize_many(
+    problem: CompiledProblem,
+    starts: Any,
+    *,
+    method: str | None = "hybrid",
+    tol: float | None = 1e-6,
+    callback: Callback | None = None,
+    options: Mapping[str, Any] | None = None,
+    y0: Any = None,
+    threads: int | None = None,
+) -> list[Result]:
+    """Solve a `CompiledProblem` from each row of `starts`, in threads.
+
+    Each result is what `minimize` gives from that start, bit for bit. `y0` is one vector of
+    multipliers, or a row for each start. `threads` defaults to one for each processor.
+    `time_limit` covers the whole call; the other limits apply to each start. The log and the
+    callback follow the start that is furthest from done, and the callback stops all of them.
+    """
+    if not isinstance(problem, CompiledProblem):
+        raise TypeError(
+            f"problem must be a CompiledProblem, not {type(problem).__name__}; "
+            "for Python functions, call `minimize` in a loop"
+        )
+    settings = MinimizeOptions.read(options)
+    task = _read_task(method, tol, settings, callback)
+    task.threads = read_threads(threads)
+    points = checks.as_real("starts", starts)
+    if points.ndim != 2 or points.shape[1] != problem.n:
+        raise ValueError(
+            f"starts must have a row of {problem.n} numbers for each start, not shape {points.shape}"
+        )
+    checks.require_finite("starts", points)
+    return _solve_compiled(problem, points, y0, settings, task)
+
+
+def _read_task(
+    method: str | None, tol: float | None, options: MinimizeOptions, callback: Callback | None
+) -> Task:
+    name = read_method(method, METHODS)
+    METHODS[name].criterion(options.criterion)
+    return Task(
+        name,
+        read_tol(tol),
+        options,
+        Monitor(options, callback),
+        memory=int(options.memory),
+        max_evaluations=min(int(options.maxfev or UNLIMITED), UNLIMITED),
+    )
+
+
+def _solve_compiled(
+    problem: CompiledProblem, starts: Array, y0: Any, options: MinimizeOptions, task: Task
+) -> list[Result]:
+    program = CompiledProgram(problem, options.inner)
+    region = program.region
+    if np.ndim(y0) == 2:
+        if len(y0) != len(starts):
+            raise ValueError(f"y0 must have one row for each of the {len(starts)} starts")
+        y = np.array([region.read_multipliers(row) for row in y0])
+    else:
+        y = np.broadcast_to(region.read_multipliers(y0), (len(starts), region.m))
+    if options.check_derivatives and len(starts):
+        local = Region(problem.bounds, problem.constraints, starts[0])
+        _check_derivatives(Objective(problem.objective, jac=True), local)
+    size = max(1, BATCH_NUMBERS // program.numbers_per_start(), task.threads)
+    results = []
+    for first in range(0, len(starts), size):
+        part = slice(first, first + size)
+        results += solve(program, task, region.clip(starts[part]), y[part])
+    return results
+
+
+def _check_derivatives(objective: Objective, region: Region) -> None:
+    objective.check_gradient(region)
+    for rows in region.nonlinear:
+        rows.check_jacobian(region.start)
+
+
+def _require_unused(arguments: Mapping[str, Any]) -> None:
+    for name, value in arguments.items():
+        if value is not None and not (isinstance(value, tuple | list) and not value):
+            raise ValueError(f"{name} cannot be given with a CompiledProblem, which has its own")

@@ -1,0 +1,33 @@
+"""The options of `minimize` and `solve_qp`; docs/minimize.md says what each means."""
+
+from dataclasses import dataclass
+
+from .._base import checks
+from .._base.options import ProximalOptions
+
+
+@dataclass(frozen=True)
+class ConvexOptions(ProximalOptions):
+    criterion: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.criterion, int):  # the number of an equation
+            object.__setattr__(self, "criterion", str(self.criterion))
+
+
+@dataclass(frozen=True)
+class MinimizeOptions(ConvexOptions):
+    maxfev: int | None = None
+    inner: str = "auto"
+    memory: int = 10
+    check_derivatives: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.maxfev is not None:
+            checks.require_count("options['maxfev']", self.maxfev)
+        checks.require_choice("options['inner']", self.inner, ("auto", "lbfgsb", "newton"))
+        checks.require_count("options['memory']", self.memory)
+        checks.require_between("options['memory']", self.memory, 0, 1000)
+        checks.require_flag("options['check_derivatives']", self.check_derivatives)

@@ -1,0 +1,168 @@
+"""Solves a program from a batch of starts, and turns what the core recorded into results."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.monitor import Monitor
+from .._base.options import Options
+from .._base.result import MESSAGES, Result, Status, make_result, not_finite_message
+from .._base.types import Array
+from .batch import Batch
+from .control import Control
+from .methods import METHODS
+from .objective import BudgetSpentError
+from .options import ConvexOptions
+from .outer import iterate
+from .program import Program
+from .records import UNLIMITED, Inner, Outcome, Settings
+
+MAX_INNER_ITERATIONS = {
+    Inner.LBFGSB: 5000,
+    Inner.BFGS: 200,
+    Inner.HESSIAN: 100,
+    Inner.CONSTANT: 20,
+}
+
+_STATUSES = {
+    Outcome.ACCEPTED: Status.ITERATION_LIMIT,
+    Outcome.UNACCEPTED: Status.ITERATION_LIMIT,
+    Outcome.SOLVED: Status.SOLVED,
+    Outcome.NOT_FINITE: Status.NOT_FINITE,
+    Outcome.OUT_OF_EVALUATIONS: Status.ITERATION_LIMIT,
+    Outcome.OUT_OF_TIME: Status.TIME_LIMIT,
+    Outcome.INFEASIBLE: Status.INFEASIBLE,
+    Outcome.UNBOUNDED: Status.UNBOUNDED,
+    Outcome.STALLED: Status.STALLED,
+    Outcome.STOPPED: Status.STOPPED,
+}
+_OUT_OF_EVALUATIONS = (
+    "The limit on evaluations was reached. Raise options['maxfev'], or restart from this point."
+)
+
+
+@dataclass
+class Task:
+    """How to solve: all that `solve` needs besides the program and its starts."""
+
+    method: str
+    tol: float
+    options: ConvexOptions
+    monitor: Monitor
+    threads: int = 1
+    memory: int = 10
+    max_evaluations: int = UNLIMITED
+    #: Whether the starts may be near enough to show the active set.
+    warm: bool = False
+
+
+def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
+    """A result for each row of x0, which must lie inside the bounds."""
+    batch = _run(program, task, x0, y0)
+    results = list(_results(batch))
+    for start in np.flatnonzero(batch.outcome >= Outcome.UNBOUNDED).tolist():
+        results[start] = _reconsider(program, task, results[start])
+    return results
+
+
+def _run(program: Program, task: Task, x0: Array, y0: Array) -> Batch:
+    method, options = METHODS[task.method], task.options
+    settings = Settings(
+        criterion=method.criterion(options.criterion),
+        inner=program.inner,
+        memory=task.memory,
+        threads=task.threads,
+        max_inner=MAX_INNER_ITERATIONS[program.inner],
+        proximal=method.proximal,
+        scaled=bool(options.scale),
+        sparse=program.sparse,
+        thorough=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
+        max_evaluations=task.max_evaluations,
+        tol=task.tol,
+    )
+    batch = Batch(program, settings, x0, y0)
+    if task.warm:
+        batch.progress["updates"] = 1
+    control = Control(batch, options, task.monitor)
+    try:
+        iterate(batch, method, options.sigma, int(options.maxiter), task.monitor, control)
+    except BudgetSpentError as error:
+        if not program.owns(error):
+            raise
+        batch.outcome[:] = Outcome.OUT_OF_EVALUATIONS
+    return batch
+
+
+def _results(batch: Batch) -> Iterator[Result]:
+    program, progress = batch.program, batch.progress
+    columns = ("outcome", "minimizations", "evaluations", "best_f", "best_primal", "best_dual")
+    rows = zip(
+        *(progress[name].tolist() for name in (*columns, "best_gap", "best_residual")),
+        batch.x_best.copy(),
+        program.region.to_user(batch.y_best).copy(),
+        batch.z_best.copy(),
+        strict=True,
+    )
+    for start, (outcome, nit, nfev, f, primal, dual, gap, best, x, y, z) in enumerate(rows):
+        status = _STATUSES[outcome]
+        if outcome != Outcome.SOLVED and not 0 < best < math.inf:  # nothing was measured
+            f, primal, dual, gap = program.first_value(batch, start), math.nan, math.nan, math.nan
+        result = Result(
+            message=MESSAGES[status],
+            success=outcome == Outcome.SOLVED,
+            status=status,
+            fun=f,
+            x=x,
+            y=y,
+            z=z,
+            nit=nit,
+            nfev=nfev,
+            njev=nfev,
+            residuals={"primal": primal, "dual": dual, "gap": gap},
+        )
+        if outcome != Outcome.SOLVED:
+            _explain(batch, start, result)
+        yield result
+
+
+def _explain(batch: Batch, start: int, result: Result) -> None:
+    outcome = batch.outcome[start]
+    if outcome == Outcome.NOT_FINITE and result.nit == 0:
+        result.message = not_finite_message(batch.program.blame(batch, start))
+    elif outcome == Outcome.NOT_FINITE:
+        result.message = "The penalty overflowed. Rescale the problem, or add bounds."
+    elif outcome == Outcome.OUT_OF_EVALUATIONS:
+        result.message = _OUT_OF_EVALUATIONS
+    elif outcome == Outcome.STALLED:
+        result.message += batch.program.stall_hint
+    elif outcome == Outcome.INFEASIBLE:
+        result.certificate = batch.program.region.to_user(batch.certificates[start])
+    elif outcome == Outcome.UNBOUNDED:
+        result.certificate = batch.certificates[start]
+
+
+def _reconsider(program: Program, task: Task, result: Result) -> Result:
+    """A ray proves nothing without a feasible point, and a stall may hide that there is none.
+
+    The region alone settles both, with no objective to blur the certificate.
+    """
+    if result.status == Status.STOPPED or result.residuals["primal"] <= task.tol:
+        return result
+    feasibility = program.without_objective()
+    quiet = Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
+    search = Task("hybrid", task.tol, ConvexOptions(), quiet)
+    region = feasibility.region
+    (found,) = _results(_run(feasibility, search, region.start[None], np.zeros((1, region.m))))
+    kept = {key: result[key] for key in result.keys() - {"status", "message", "success"}}
+    if found.status == Status.INFEASIBLE:
+        return make_result(Status.INFEASIBLE, **kept | {"certificate": found.certificate})
+    if result.status == Status.STALLED:
+        return result
+    if found.success:
+        residuals = {"primal": found.residuals["primal"], "dual": math.nan, "gap": math.nan}
+        result.update(x=found.x, fun=program.value_or_nan(found.x), residuals=residuals)
+        return result
+    del kept["certificate"]
+    return make_result(found.status, found.message, **kept)

@@ -1,0 +1,30 @@
+"""`minimize` as a custom method of `scipy.optimize.minimize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ._base.monitor import Callback
+from ._base.result import Result
+from ._convex.minimize import minimize
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """For `scipy.optimize.minimize(..., method=hybridprox.scipy_method)`.
+
+    SciPy's `options` may hold those of `hybridprox.minimize`, and its `method` and `y0`.
+    """
+    method, tol, y0 = (options.pop(name, None) for name in ("method", "tol", "y0"))
+    return minimize(
+        fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options, y0=y0
+    )
