@@ -19,6 +19,9 @@ module optimality
    real(dp), parameter :: least_share = 1.0e-4_dp
    !> A residual of this many rounding errors counts as zero.
    real(dp), parameter :: rounding_errors = 100
+   !> Far enough along a ray, rounding drowns any slope. So one rounding error counts for
+   !> no more than this part of the gradients near the start.
+   real(dp), parameter :: most_rounding = 1.0e-6_dp
 
 contains
 
@@ -43,7 +46,7 @@ contains
       real(dp), intent(out) :: z(start%n), terms(start%m)  !! scratch
       logical, intent(out) :: is_solved
 
-      real(dp) :: primal, dual, gap, floor, noise_floor, residual
+      real(dp) :: primal, dual, gap, floor, noise_floor, residual, complementarity
 
       is_solved = .false.
       call dual_floors(start, force, z, floor, noise_floor)
@@ -53,7 +56,7 @@ contains
 
       call jacobian_terms(start, terms)
       primal = primal_residual(start, terms)
-      gap = relative_gap(start, y, force, z, terms, floor, noise_floor)
+      call measure_gap(start, y, force, z, terms, floor, noise_floor, gap, complementarity)
       residual = max(primal, dual, gap)
       if (.not. is_finite(primal + dual + gap + start%progress%f + one_norm(start%n, force) &
                           + one_norm(start%m, start%g))) residual = big
@@ -64,6 +67,7 @@ contains
          progress%primal = primal
          progress%dual = dual
          progress%gap = gap
+         progress%slackness = max(primal, complementarity)
          if (.not. residual <= progress%best_residual) return
          progress%best_f = progress%f
          progress%best_residual = residual
@@ -83,7 +87,7 @@ contains
       real(dp), intent(in) :: force(start%n)
       real(dp), intent(out) :: z(start%n), floor, noise_floor
 
-      real(dp) :: terms, seen, noise, w
+      real(dp) :: terms, seen, noise, w, sensitivity
       integer :: j
 
       terms = 0
@@ -94,13 +98,16 @@ contains
          terms = max(terms, merge(0.0_dp, max(abs(start%gradient(j)), abs(force(j))), &
                                   abs(z(j)) > 0))
       end do
-      associate (sensitivity => start%progress%sensitivity)
-         seen = max(start%progress%largest_gradient, sensitivity)
+      associate (progress => start%progress, precision => start%problem%precision)
+         sensitivity = progress%sensitivity
+         if (progress%home_gradient > 0) then
+            sensitivity = min(sensitivity, most_rounding/precision*progress%home_gradient)
+         end if
+         seen = max(progress%largest_gradient, sensitivity)
          if (seen <= 0) seen = 1
-         noise = 10*start%progress%gradient_noise &
-                 + rounding_errors*start%problem%precision*(sensitivity + terms)
-         noise_floor = min(noise/start%settings%tol, max(min(1.0_dp, seen), sensitivity, terms))
+         noise = 10*progress%gradient_noise + rounding_errors*precision*(sensitivity + terms)
       end associate
+      noise_floor = min(noise/start%settings%tol, max(min(1.0_dp, seen), sensitivity, terms))
       floor = max(min(1.0_dp, max(terms, vanishing_share*seen)), least_share*terms, noise_floor)
    end subroutine dual_floors
 
@@ -154,12 +161,13 @@ contains
    end function primal_residual
 
    !> Complementarity plus |x'(dual residual)|: for a QP, a bound on the duality gap.
-   pure real(dp) function relative_gap(start, y, force, z, terms, floor, noise_floor) result(gap)
+   pure subroutine measure_gap(start, y, force, z, terms, floor, noise_floor, gap, complementarity)
       type(start_t), intent(in) :: start
       real(dp), intent(in) :: y(start%m), force(start%n), z(start%n), terms(start%m)
       real(dp), intent(in) :: floor, noise_floor
+      real(dp), intent(out) :: gap, complementarity
 
-      real(dp) :: inner, natural, size_of_x, row_terms
+      real(dp) :: inner, natural, size_of_x, row_terms, unit
       integer :: i, j
 
       gap = 0
@@ -180,14 +188,16 @@ contains
                                - merge(start%row_upper(i), start%row_lower(i), y(i) > 0)))
          row_terms = row_terms + abs(y(i))*terms(i)
       end do
+      complementarity = gap
       gap = gap + abs(inner)
       if (gap <= 0) return
       size_of_x = max(one_norm(start%n, start%x_trial), extent(start))
       natural = natural + floor*size_of_x
-      gap = gap/max(min(max(1.0_dp, abs(start%progress%f)/2), natural), noise_floor*size_of_x, &
-                    min(start%problem%precision/start%settings%tol, 1.0_dp)*row_terms, &
-                    tiny(1.0_dp))
-   end function relative_gap
+      unit = max(min(max(1.0_dp, abs(start%progress%f)/2), natural), noise_floor*size_of_x, &
+                 min(start%problem%precision/start%settings%tol, 1.0_dp)*row_terms, tiny(1.0_dp))
+      gap = gap/unit
+      complementarity = complementarity/unit
+   end subroutine measure_gap
 
    !> A length for solutions at the origin: the largest x seen, up to the expected size.
    pure real(dp) function extent(start)

@@ -70,7 +70,9 @@ module records
       real(dp) :: curvature         !! of f, along a recent step
       real(dp) :: sensitivity       !! change in the gradient per relative change in x, nearby
       real(dp) :: largest_gradient, largest_x
+      real(dp) :: first_x, home_gradient !! the size of the start, and of gradients not far from it
       real(dp) :: residual, primal, dual, gap !! relative, at the trial point
+      real(dp) :: slackness         !! the part of the residual that a larger c would lower
       real(dp) :: best_f, best_residual, best_primal, best_dual, best_gap
       integer(c_int64_t) :: evaluations, minimizations, inner_iterations, updates, outcome
    end type progress_t

@@ -38,6 +38,8 @@ module subproblem
    real(dp), parameter :: local_step = 1.0e-2_dp
    !> An iterate this many times the expected size ends the subproblem, which may be unbounded.
    real(dp), parameter :: far_out = 1.0e30_dp
+   !> An iterate is near the start while it is at most this many times as large.
+   real(dp), parameter :: home_range = 1.0e4_dp
 
 contains
 
@@ -197,14 +199,16 @@ contains
       class(subproblem_t), intent(inout) :: self
       logical, intent(in) :: stepped
 
-      real(dp) :: steepest, magnitude
+      real(dp) :: steepest, magnitude, size_of_x
 
       associate (s => self%start, progress => self%start%progress)
          magnitude = abs(progress%f) + abs(self%penalty)
          if (s%settings%known_optimum == 0) then
             steepest = max_norm(s%n, s%gradient)
             progress%largest_gradient = max(progress%largest_gradient, steepest)
-            progress%largest_x = max(progress%largest_x, maxval(abs(s%x_trial)/s%scale))
+            size_of_x = maxval(abs(s%x_trial)/s%scale)
+            progress%largest_x = max(progress%largest_x, size_of_x)
+            if (progress%first_x <= 0) progress%first_x = max(size_of_x, s%problem%length)
             if (s%settings%inner == inner_constant) then
                call multiply_magnitudes(s%problem%hessian, s%x_trial, self%scratch)
                progress%sensitivity = max_norm(s%n, self%scratch)
@@ -212,6 +216,9 @@ contains
                if (stepped) call observe_step(self)
                self%x_last = s%x_trial
                self%gradient_last = s%gradient
+            end if
+            if (size_of_x <= home_range*progress%first_x) then
+               progress%home_gradient = max(progress%home_gradient, steepest, progress%sensitivity)
             end if
             ! f and P may be small sums of large terms, whose size this estimates.
             magnitude = magnitude + one_norm(s%n, s%x_trial) &

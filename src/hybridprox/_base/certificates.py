@@ -5,6 +5,7 @@ a candidate: its rounding noise is cut away at several levels, and each is check
 """
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -70,47 +71,52 @@ def _terms(size: Matrix, weights: Array) -> Array:
 
 
 def recession(
-    region: Region, x: Array, candidate: Array, keeps_falling: Callable[[Array], bool]
+    region: Region, x: Array, candidates: list[Array], keeps_falling: Callable[[Array], bool]
 ) -> Array | None:
-    """A direction in which the region extends for ever and that `keeps_falling` accepts."""
-    blocked = np.isfinite(np.where(candidate > 0, region.upper, region.lower))
+    """A direction in which the region extends for ever and that `keeps_falling` accepts.
+
+    For convex functions it makes no difference from which point x the ray is followed.
+    """
     lower, upper = region.row_lower[region.m_nonlinear :], region.row_upper[region.m_nonlinear :]
     size = abs(region.linear)
-    for d in _cleaned(np.where(blocked, 0.0, candidate), np.ones(region.n)):
+    unblocked = (
+        np.where(np.isfinite(np.where(d > 0, region.upper, region.lower)), 0.0, d)
+        for d in candidates
+    )
+    for d in chain.from_iterable(_cleaned(d, np.ones(region.n)) for d in unblocked):
         change = region.linear @ d
         limited = np.isfinite(np.where(change > 0, upper, lower))
-        if (limited & (abs(change) > 0.1 * CANCELLED * (size @ abs(d)))).any():
+        if (limited & (abs(change) > CANCELLED * (size @ abs(d)))).any():
             continue
         if keeps_falling(d) and _rows_never_worsen(region, x, d):
             return d
     return None
 
 
-def ray_steps(x: Array) -> Iterator[float]:
+def ray_steps(x: Array) -> list[float]:
     """Step lengths along a direction of max-norm 1, from the size of x outwards."""
-    size = max(float(abs(x).max()), 1.0)
-    step = size
-    while step < max(RAY_LENGTH, 1e3 * size):
-        step *= 1e3
-        yield step
+    steps = [max(float(abs(x).max()), 1.0)]
+    while steps[-1] < max(RAY_LENGTH, 1e6 * steps[0]):
+        steps.append(1e3 * steps[-1])
+    return steps
 
 
 def _rows_never_worsen(region: Region, x: Array, d: Array) -> bool:
+    """Whether no curved row cuts the ray by more than an error in d would explain."""
     if not region.nonlinear:
         return True
     k = region.m_nonlinear
     g = region.values(x)
-    blocks = region.jacobians(x, g)[:-1]
-    rates = np.concatenate(
-        [row_norms(b) if isinstance(b, LinearOperator) else abs(b) @ abs(d) for b in blocks]
-    )
+    upper, lower = np.maximum(region.row_upper, g)[:k], np.minimum(region.row_lower, g)[:k]
     for step in ray_steps(x):
-        far = region.values(x + step * d)[:k]
-        allowed = 0.1 * CANCELLED * step * rates
-        if not (
-            (far <= np.maximum(region.row_upper, g)[:k] + allowed)
-            & (far >= np.minimum(region.row_lower, g)[:k] - allowed)
-        ).all():
+        far = region.values(x + step * d)
+        excess = np.maximum(far[:k] - upper, lower - far[:k])
+        if (excess <= 0).all():
+            continue
+        blocks = region.jacobians(x + step * d, far)[:-1]
+        rates = [row_norms(b) if isinstance(b, LinearOperator) else abs(b) @ abs(d) for b in blocks]
+        allowed = CANCELLED * step * np.concatenate(rates)
+        if not (excess <= np.where(np.isfinite(allowed), allowed, 0)).all():
             return False
     return True
 

@@ -22,7 +22,7 @@ class Monitor:
         self.callback = None if callback is None else _adapt(callback)
         #: Whether `report` has anything to do.
         self.listening = self.disp or callback is not None
-        self._headed = False
+        self.stopped = self._headed = False
 
     def seconds_left(self) -> float:
         return self.time_limit - (time.perf_counter() - self.started)
@@ -34,12 +34,13 @@ class Monitor:
         if self.disp:
             scalars = {key: value for key, value in fields.items() if isinstance(value, float)}
             self._log(nit, {**scalars, **residuals})
-        if self.callback is None:
-            return False
-        try:
-            return self.callback(Result(nit=nit, x=x.copy(), residuals=dict(residuals), **fields))
-        except StopIteration:
-            return True
+        if self.callback is not None and not self.stopped:
+            state = Result(nit=nit, x=x.copy(), residuals=dict(residuals), **fields)
+            try:
+                self.stopped = self.callback(state)
+            except StopIteration:
+                self.stopped = True
+        return self.stopped
 
     def finish(self, result: Result) -> Result:
         if self.disp:

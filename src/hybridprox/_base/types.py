@@ -8,5 +8,6 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+Records: TypeAlias = NDArray[np.void]
 #: A dense array, a SciPy sparse array or, where stated, a LinearOperator.
 Matrix: TypeAlias = Any

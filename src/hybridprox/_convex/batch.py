@@ -23,7 +23,9 @@ class Batch:
 
         self.program = program
         self.settings = settings
+        self.x0 = x0
         self.progress = np.zeros(size, PROGRESS)
+        self.progress["f"] = np.nan
         self.outcome = self.progress["outcome"]
         by_variable = np.zeros((7, size, n))
         by_row = np.zeros((6, size, m))
@@ -43,11 +45,13 @@ class Batch:
             ctypes.addressof(settings),
             address(self.progress),
         )
-        self._arrays = (
+        arrays = (
             *(self.x, self.y, self.gamma, self.c, self.row_scale),
             *(self.x_trial, self.gradient, self.g, self.jacobian, self.y_trial, self.r),
             *(self.hessian, self.x_best, self.y_best, self.z_best),
         )
+        sizes = (n, m, self.jacobian.shape[1], self.hessian.shape[1], size)
+        self._arrays = (*[array.ravel() for array in arrays], *sizes)
         self._host = Host(record.host, program.connect(self))
 
     def __len__(self) -> int:

@@ -1,12 +1,13 @@
 """What happens between subproblems when the optimum is unknown: c adapts, and failure is told."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._base import certificates
 from .._base.monitor import Monitor
-from .._base.types import Array
+from .._base.types import Mask, Records
 from .batch import Batch
 from .methods import Rows
 from .options import ConvexOptions
@@ -40,6 +41,10 @@ PROGRESS = 0.95
 SUSPICION = 2
 #: Idle iterations, which larger parameters could not mend, before giving up.
 PATIENCE = 8
+#: Iterates that have grown by this factor, and still grow, may be following a ray.
+FAR = 1e4
+#: c is raised only if its part of the residual is at least this share of the whole.
+SHARE = 0.03
 
 
 class Control:
@@ -49,61 +54,70 @@ class Control:
         self.schedule = schedule = SCHEDULES[batch.program.inner]
         self.adaptive = options.adaptive
         self.monitor = monitor
-        progress = batch.progress
-        self.c, self.gamma = progress["c"], progress["gamma"]
-        self.c[:] = options.c or schedule.c
-        self.gamma[:] = options.c or schedule.gamma
-        self.residual, self.best = progress["residual"], progress["best_residual"]
-        self.last, self.last_best = np.full((2, len(batch)), np.inf)
+        self.tol = batch.settings.tol
+        batch.progress["c"] = options.c or schedule.c
+        batch.progress["gamma"] = options.c or schedule.gamma
+        #: The progress records of the previous iteration.
+        self.before = batch.progress[:0]
         self.idle, self.hopeless = np.zeros((2, len(batch)), int)
+        self.record = np.zeros(len(batch))
 
     def __call__(self, batch: Batch, rows: Rows, k: int) -> None:
         if self.monitor.listening:
             self._report(batch, k)
-        outcome = batch.outcome[rows]
-        if outcome.min() > Outcome.UNACCEPTED:
+        if k == 0:
+            self.record[:] = batch.progress["best_residual"]
+        elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
+            now, before = batch.progress[rows], self.before[rows]
+            slow = now["residual"] > self.schedule.slow * before["residual"]
+            if slow.any():
+                self._watch(batch, rows, now, before)
+                if self.adaptive:
+                    self._adapt(batch, rows, now, before, slow)
+            else:
+                self.idle[rows] = 0
+        else:
             return
-        residual, best = self.residual[rows], self.best[rows]
-        failed = outcome == Outcome.UNACCEPTED
-        idle = best > PROGRESS * self.last_best[rows]
-        if idle.any() or self.idle.any():
-            self._watch(batch, rows, idle, failed)
-        if self.adaptive:
-            self._adapt(rows, residual > self.schedule.slow * self.last[rows], failed)
-        self.last[rows] = residual
-        self.last_best[rows] = np.where(idle, self.last_best[rows], best)
+        self.before = batch.progress.copy()
 
-    def _adapt(self, rows: Rows, slow: Array, failed: Array) -> None:
-        schedule = self.schedule
-        factor = np.where(slow, schedule.growth, 1.0)
-        self.c[rows] = np.minimum(self.c[rows] * factor, schedule.largest_c)
-        self.gamma[rows] = np.minimum(self.gamma[rows] * factor, schedule.largest_gamma)
+    def _adapt(self, batch: Batch, rows: Rows, now: Records, before: Records, slow: Mask) -> None:
+        """gamma answers for the dual residual, and c for feasibility and complementarity."""
+        schedule, slackness = self.schedule, now["slackness"]
+        matters = slackness > np.maximum(self.tol, SHARE * now["residual"])
+        lags = matters & (slackness > schedule.slow * before["slackness"])
+        too_stiff = ~matters & (now["outcome"] == Outcome.UNACCEPTED)
+        c = now["c"] * schedule.growth ** (slow * (1.0 * lags - too_stiff))
+        gamma = now["gamma"] * schedule.growth**slow
+        batch.progress["c"][rows] = np.minimum(c, np.maximum(schedule.largest_c, now["c"]))
+        batch.progress["gamma"][rows] = np.minimum(gamma, schedule.largest_gamma)
 
-    def _watch(self, batch: Batch, rows: Rows, idle: Array, failed: Array) -> None:
+    def _watch(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
         """Ends each start that has no solution, or no prospect of coming nearer to one."""
-        at_limit = self.gamma[rows] >= self.schedule.largest_gamma
-        self.idle[rows] = (self.idle[rows] + 1) * idle
-        self.hopeless[rows] = (self.hopeless[rows] + (failed | at_limit)) * idle
-        for start in np.arange(len(batch))[rows][self.idle[rows] >= SUSPICION].tolist():
-            if batch.outcome[start] > Outcome.UNACCEPTED:
-                continue
-            count = self.idle[start]
-            if count < 4 * PATIENCE or count % PATIENCE == 0:
+        idle = now["best_residual"] > PROGRESS * self.record[rows]
+        self.record[rows] = np.where(idle, self.record[rows], now["best_residual"])
+        stuck = (now["outcome"] == Outcome.UNACCEPTED) | (now["gamma"] >= self.schedule.largest_gamma)
+        self.hopeless[rows] = (self.hopeless[rows] * (self.idle[rows] > 0) + stuck) * idle
+        self.idle[rows] = count = (self.idle[rows] + 1) * idle
+        far = now["largest_x"] > np.maximum(FAR * now["first_x"], 1.5 * before["largest_x"])
+        suspect = (far | (count >= SUSPICION)) & (now["outcome"] <= Outcome.UNACCEPTED)
+        if not suspect.any():
+            return
+        for start in np.arange(len(batch))[rows][suspect].tolist():
+            if self.idle[start] < 4 * PATIENCE or self.idle[start] % PATIENCE == 0:
                 seek_certificate(batch, start)
             if batch.outcome[start] <= Outcome.UNACCEPTED and self.hopeless[start] >= PATIENCE:
                 batch.outcome[start] = Outcome.STALLED
 
     def _report(self, batch: Batch, k: int) -> None:
         """Shows the start that is furthest from done."""
-        start = int(np.argmax(self.residual))
+        start = int(np.argmax(batch.progress["residual"] * (batch.outcome <= Outcome.SOLVED)))
         progress, outcome = batch.progress[start], batch.outcome[start]
         if progress["minimizations"] <= k or outcome > Outcome.SOLVED:
             return
         residuals = {name: float(progress[name]) for name in ("primal", "dual", "gap")}
         fields = {"fun": float(progress["f"]), "c": float(progress["c"])}
-        stop = self.monitor.report(k + 1, batch.x_trial[start], residuals, **fields)
-        if stop and outcome != Outcome.SOLVED:
-            batch.outcome[start] = Outcome.STOPPED
+        if self.monitor.report(k + 1, batch.x_trial[start], residuals, **fields):
+            batch.outcome[batch.outcome <= Outcome.UNACCEPTED] = Outcome.STOPPED
 
 
 def seek_certificate(batch: Batch, start: int) -> None:
@@ -116,10 +130,10 @@ def seek_certificate(batch: Batch, start: int) -> None:
             batch.outcome[start] = Outcome.INFEASIBLE
             batch.certificates[start] = weights
             return
-    gradient = batch.gradient[start]
-    ray = certificates.recession(
-        region, x, x - batch.x[start], lambda d: program.keeps_falling(x, gradient, d)
-    )
+    home = batch.x0[start]
+    with np.errstate(all="ignore"):
+        steps = [x - home, x - batch.x[start]]
+        ray = certificates.recession(region, home, steps, partial(program.keeps_falling, home))
     if ray is not None:
         batch.outcome[start] = Outcome.UNBOUNDED
         batch.certificates[start] = ray

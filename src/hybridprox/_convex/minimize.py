@@ -1,5 +1,6 @@
 """`minimize` and `minimize_many`: users' convex programs, in SciPy's terms."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._base.result import Result
 from .._base.types import Array
 from .compiled import CompiledProblem, CompiledProgram
 from .methods import METHODS
-from .objective import Objective
+from .objective import BudgetSpentError, Objective
 from .options import MinimizeOptions
 from .python_program import PythonProgram
 from .records import UNLIMITED
@@ -80,12 +81,12 @@ def minimize(
         starts = checks.as_vector("x0", x, fun.n)[None]
         return task.monitor.finish(_solve_compiled(fun, starts, y0, settings, task)[0])
 
-    objective = Objective(fun, read_args(args), jac, hess, hessp)
+    objective = Objective(fun, read_args(args), jac, hess, hessp, task.max_evaluations)
     region = Region(bounds, constraints, x)
     y = region.read_multipliers(y0)
     if settings.check_derivatives:
-        _check_derivatives(objective, region)
-    objective.nfev, objective.njev, objective.budget = 0, 0, task.max_evaluations
+        with contextlib.suppress(BudgetSpentError):  # the solve then ends at once, and says why
+            _check_derivatives(objective, region)
     program = PythonProgram(objective, region, settings.inner)
     (result,) = solve(program, task, region.start[None], y[None])
     program.complete(result)

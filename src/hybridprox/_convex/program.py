@@ -89,13 +89,18 @@ class Program:
         n, m = self.region.n, self.region.m
         return 7 * (n + m) + n * (self.region.m_nonlinear + n * (self.inner != Inner.LBFGSB))
 
-    def keeps_falling(self, x: Array, gradient: Array, d: Array) -> bool:
-        """Whether f falls along the ray, as far as it is followed, at half its first rate."""
-        slope = float(gradient @ d)
-        if not slope < 0:
-            return False
-        first = self.value(x)
-        return all(self.value(x + t * d) <= first + t * slope / 2 for t in ray_steps(x))
+    def keeps_falling(self, x: Array, d: Array) -> bool:
+        """Whether f falls along the ray, and at a steady rate by the end of the part followed."""
+        last_t, last_value, slopes = 0.0, self.value(x), []
+        for t in ray_steps(x):
+            value = self.value(x + t * d)
+            if value == -math.inf:
+                return True
+            slopes.append((value - last_value) / (t - last_t))
+            if not slopes[-1] <= 0:
+                return False
+            last_t, last_value = t, value
+        return slopes[-1] < slopes[-2] / 2
 
     def blame(self, batch: Batch, start: int) -> str:
         """The function that is not finite at the trial point."""

@@ -78,7 +78,8 @@ class Settings(ctypes.Structure):
 PROGRESS = np.dtype(
     [
         *_fields(np.float64, "f gradient_noise c gamma kappa curvature sensitivity"),
-        *_fields(np.float64, "largest_gradient largest_x residual primal dual gap"),
+        *_fields(np.float64, "largest_gradient largest_x first_x home_gradient"),
+        *_fields(np.float64, "residual primal dual gap slackness"),
         *_fields(np.float64, "best_f best_residual best_primal best_dual best_gap"),
         *_fields(np.int64, "evaluations minimizations inner_iterations updates outcome"),
     ]

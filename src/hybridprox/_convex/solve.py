@@ -8,10 +8,10 @@ import numpy as np
 
 from .._base.monitor import Monitor
 from .._base.options import Options
-from .._base.result import MESSAGES, Result, Status, make_result, not_finite_message
+from .._base.result import MESSAGES, Result, Status, not_finite_message
 from .._base.types import Array
 from .batch import Batch
-from .control import Control
+from .control import FAR, Control
 from .methods import METHODS
 from .objective import BudgetSpentError
 from .options import ConvexOptions
@@ -38,6 +38,7 @@ _STATUSES = {
     Outcome.STALLED: Status.STALLED,
     Outcome.STOPPED: Status.STOPPED,
 }
+_RAN_OFF = " The iterates grew very large, so the problem may be unbounded."
 _OUT_OF_EVALUATIONS = (
     "The limit on evaluations was reached. Raise options['maxfev'], or restart from this point."
 )
@@ -136,9 +137,18 @@ def _explain(batch: Batch, start: int, result: Result) -> None:
     elif outcome == Outcome.OUT_OF_EVALUATIONS:
         result.message = _OUT_OF_EVALUATIONS
     elif outcome == Outcome.STALLED:
-        result.message += batch.program.stall_hint
+        progress = batch.progress[start]
+        ran_off = progress["largest_x"] > FAR**2 * progress["first_x"]
+        result.message += _RAN_OFF if ran_off else batch.program.stall_hint
     elif outcome == Outcome.INFEASIBLE:
-        result.certificate = batch.program.region.to_user(batch.certificates[start])
+        # For curved rows the proof rests on their tangents at this point.
+        progress = batch.progress[start]
+        result.update(
+            x=batch.x_trial[start].copy(),
+            fun=float(progress["f"]),
+            residuals={name: float(progress[name]) for name in result.residuals},
+            certificate=batch.program.region.to_user(batch.certificates[start]),
+        )
     elif outcome == Outcome.UNBOUNDED:
         result.certificate = batch.certificates[start]
 
@@ -155,14 +165,11 @@ def _reconsider(program: Program, task: Task, result: Result) -> Result:
     search = Task("hybrid", task.tol, ConvexOptions(), quiet)
     region = feasibility.region
     (found,) = _results(_run(feasibility, search, region.start[None], np.zeros((1, region.m))))
-    kept = {key: result[key] for key in result.keys() - {"status", "message", "success"}}
-    if found.status == Status.INFEASIBLE:
-        return make_result(Status.INFEASIBLE, **kept | {"certificate": found.certificate})
-    if result.status == Status.STALLED:
+    if result.status == Status.STALLED and found.status != Status.INFEASIBLE:
         return result
-    if found.success:
-        residuals = {"primal": found.residuals["primal"], "dual": math.nan, "gap": math.nan}
-        result.update(x=found.x, fun=program.value_or_nan(found.x), residuals=residuals)
-        return result
-    del kept["certificate"]
-    return make_result(found.status, found.message, **kept)
+    residuals = {"primal": found.residuals["primal"], "dual": math.nan, "gap": math.nan}
+    result.update(x=found.x, fun=program.value_or_nan(found.x), residuals=residuals)
+    if not found.success:
+        result.pop("certificate", None)
+        result.update({key: found[key] for key in found.keys() & {"status", "message", "certificate"}})
+    return result
