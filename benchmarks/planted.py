@@ -106,9 +106,9 @@ class PlantedProgram:
     by the root of that, so that the Hessian spans as many orders.
     """
 
-    def __init__(self, seed: int, kind: str = "solved", orders: float = 8) -> None:
+    def __init__(self, seed: int, kind: str = "solved", orders: float = 8, n: int = 0) -> None:
         random = np.random.default_rng(seed)
-        n = int(random.integers(2, 31))
+        n = n or int(random.integers(2, 31))
         self.region = PlantedRegion(random, n, int(random.integers(4)), orders / 4, orders / 2)
         self.root = random.standard_normal((int(random.integers(n + 1)), n)) / np.sqrt(n)
         self.soft = random.standard_normal((int(random.integers(4)), n))

@@ -235,3 +235,12 @@ def test_bad_compiled_input():
         hp.minimize_many(PROBLEMS["S21"], np.eye(3))
     with pytest.raises(ValueError, match="bounds cannot be given"):
         hp.minimize(PROBLEMS["S21"], [0, 0], bounds=Bounds(0))
+
+
+def test_newton_steps_take_over_from_a_slow_lbfgsb():
+    problem = PlantedProgram(0, n=120)
+    result = hp.minimize(**problem.arguments())
+    assert result.success
+    assert problem.error(result.x) < 1e-4
+    alone = hp.minimize(**problem.arguments(), options={"inner": "lbfgsb", "maxfev": result.nfev})
+    assert not alone.success

@@ -83,6 +83,11 @@ class Region:
             self.start_values.append(values)
         return rows.size
 
+    def restart(self, x: Array) -> None:
+        """Makes a point of the box the start."""
+        self.start = x
+        self.start_values = [rows.copied_values(x) for rows in self.nonlinear]
+
     def to_user(self, rows: Array) -> Array:
         """Puts a value for each row, along the last axis, in the order that the user gave."""
         return rows if self._position is None else rows[..., self._position]

@@ -111,6 +111,9 @@ class CompiledProgram(Program):
     def value(self, x: Array) -> float:
         return self.problem.objective(x)[0]
 
+    def with_newton(self, x: Array) -> Program:
+        return CompiledProgram(self.problem, "newton")
+
     def without_objective(self) -> Program:
         return feasibility_program(self.region)
 

@@ -138,6 +138,7 @@ def _read_task(
         read_tol(tol),
         options,
         Monitor(options, callback),
+        may_switch=options.inner == "auto",
         memory=int(options.memory),
         max_evaluations=min(int(options.maxfev or UNLIMITED), UNLIMITED),
     )

@@ -77,9 +77,13 @@ class Program:
         """Whether the budget is this program's, rather than that of a solve around it."""
         return False
 
-    def first_value(self, batch: Batch, start: int) -> float:
-        """f at the start, for a solve that ended before measuring any point."""
-        return float(batch.progress["f"][start])
+    def is_spent(self) -> bool:
+        """Whether that budget allows no more evaluations."""
+        return False
+
+    def with_newton(self, x: Array) -> Program:
+        """The same program, to be solved by Newton steps from x."""
+        raise NotImplementedError
 
     def without_objective(self) -> Program:
         """The program of finding any point of the region."""

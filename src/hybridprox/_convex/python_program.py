@@ -165,6 +165,13 @@ class PythonProgram(Program):
     def owns(self, error: BudgetSpentError) -> bool:
         return error.args[0] is self.objective
 
+    def is_spent(self) -> bool:
+        return self.objective.nfev >= self.objective.budget
+
+    def with_newton(self, x: Array) -> Program:
+        self.region.restart(x.copy())
+        return PythonProgram(self.objective, self.region, "newton")
+
     def complete(self, result: Result) -> None:
         """Adds what only Python knows: the true counts, and the slopes across fixed variables."""
         region, objective = self.region, self.objective

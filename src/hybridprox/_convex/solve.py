@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,10 @@ MAX_INNER_ITERATIONS = {
     Inner.HESSIAN: 100,
     Inner.CONSTANT: 20,
 }
+
+#: Newton steps take over, if one costs at most LAST_RESORT multiplications, after L-BFGS-B has
+#: had TRIAL_EVALUATIONS evaluations and two more for each variable.
+LAST_RESORT, TRIAL_EVALUATIONS = 1e10, 1500
 
 _STATUSES = {
     Outcome.ACCEPTED: Status.ITERATION_LIMIT,
@@ -57,18 +61,41 @@ class Task:
     max_evaluations: int = UNLIMITED
     #: Whether the starts may be near enough to show the active set.
     warm: bool = False
+    #: Whether Newton steps may take over from an L-BFGS-B that is getting nowhere.
+    may_switch: bool = False
 
 
 def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
     """A result for each row of x0, which must lie inside the bounds."""
-    batch = _run(program, task, x0, y0)
+    n, m = program.region.n, program.region.m
+    on_trial = task.may_switch and program.inner == Inner.LBFGSB and (n + m) * n**2 <= LAST_RESORT
+    batch = _run(program, task, x0, y0, TRIAL_EVALUATIONS + 2 * n if on_trial else UNLIMITED)
     results = list(_results(batch))
-    for start in np.flatnonzero(batch.outcome >= Outcome.UNBOUNDED).tolist():
-        results[start] = _reconsider(program, task, results[start])
+    for start in np.flatnonzero(batch.outcome > Outcome.NOT_FINITE).tolist():
+        result, outcome = results[start], batch.outcome[start]
+        if on_trial and outcome in (Outcome.OUT_OF_EVALUATIONS, Outcome.STALLED):
+            results[start] = _go_on_with_newton(program, task, result)
+        elif outcome in (Outcome.UNBOUNDED, Outcome.STALLED):
+            results[start] = _reconsider(program, task, result)
     return results
 
 
-def _run(program: Program, task: Task, x0: Array, y0: Array) -> Batch:
+def _go_on_with_newton(program: Program, task: Task, first: Result) -> Result:
+    maxiter, evaluations = task.options.maxiter - first.nit, task.max_evaluations - first.nfev
+    if maxiter <= 0 or evaluations <= 0 or program.is_spent():
+        if evaluations > 0 and maxiter <= 0 and first.status == Status.ITERATION_LIMIT:
+            first.message = MESSAGES[Status.ITERATION_LIMIT]
+        return first
+    rest = replace(task, options=replace(task.options, maxiter=maxiter))
+    if task.max_evaluations < UNLIMITED:
+        rest.max_evaluations = evaluations
+    y = program.region.to_internal(first.y)
+    (result,) = solve(program.with_newton(first.x), rest, first.x[None], y[None])
+    result.update({key: first[key] + result[key] for key in ("nit", "nfev", "njev")})
+    return result
+
+
+def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = UNLIMITED) -> Batch:
     method, options = METHODS[task.method], task.options
     settings = Settings(
         criterion=method.criterion(options.criterion),
@@ -80,7 +107,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array) -> Batch:
         scaled=bool(options.scale),
         sparse=program.sparse,
         thorough=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
-        max_evaluations=task.max_evaluations,
+        max_evaluations=min(task.max_evaluations, evaluations),
         tol=task.tol,
     )
     batch = Batch(program, settings, x0, y0)
@@ -109,7 +136,7 @@ def _results(batch: Batch) -> Iterator[Result]:
     for start, (outcome, nit, nfev, f, primal, dual, gap, best, x, y, z) in enumerate(rows):
         status = _STATUSES[outcome]
         if outcome != Outcome.SOLVED and not 0 < best < math.inf:  # nothing was measured
-            f, primal, dual, gap = program.first_value(batch, start), math.nan, math.nan, math.nan
+            f, primal, dual, gap = float(progress["f"][start]), math.nan, math.nan, math.nan
         result = Result(
             message=MESSAGES[status],
             success=outcome == Outcome.SOLVED,
@@ -158,7 +185,7 @@ def _reconsider(program: Program, task: Task, result: Result) -> Result:
 
     The region alone settles both, with no objective to blur the certificate.
     """
-    if result.status == Status.STOPPED or result.residuals["primal"] <= task.tol:
+    if result.residuals["primal"] <= task.tol:
         return result
     feasibility = program.without_objective()
     quiet = Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
