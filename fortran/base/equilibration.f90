@@ -14,22 +14,28 @@ contains
    !>         [ rows          0     ].
    !>
    !> `top` need not be symmetric. An empty row and column keeps the scale 1.
+   !> The rows are first brought to norm 1, so that their units leave the variables' alone.
    subroutine equilibrate(top, weight, rows, sweeps, scale, largest)
       type(matrix_t), intent(in) :: top, rows
       real(dp), intent(in) :: weight
       integer, intent(in) :: sweeps
       real(dp), intent(out) :: scale(top%rows + rows%rows)
-      real(dp), intent(out) :: largest(top%rows + rows%rows) !! scratch
+      real(dp), intent(out) :: largest(top%rows + rows%rows) !! on return, of the scaled `top` alone
 
       integer :: sweep
 
       scale = 1
+      largest = 0
+      call find_largest(rows, 1.0_dp, top%rows, scale, largest)
+      where (largest(top%rows + 1:) > 0) scale(top%rows + 1:) = 1/largest(top%rows + 1:)
       do sweep = 1, sweeps
          largest = 0
          call find_largest(top, weight, 0, scale, largest)
          call find_largest(rows, 1.0_dp, top%rows, scale, largest)
          where (largest > 0) scale = scale/sqrt(largest)
       end do
+      largest = 0
+      call find_largest(top, weight, 0, scale, largest)
    end subroutine equilibrate
 
    !> Takes in the scaled entries of a block whose rows follow `offset` others.

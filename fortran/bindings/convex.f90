@@ -26,7 +26,7 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
    call solve_batch(arrays, running, tolerance, seconds)
 end subroutine solve_subproblems
 
-subroutine ruiz(top, weight, rows, sweeps, n, scale, scratch)
+subroutine ruiz(top, weight, rows, sweeps, n, scale, largest)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
    use addresses, only: pointer_to
    use equilibration, only: equilibrate
@@ -36,13 +36,13 @@ subroutine ruiz(top, weight, rows, sweeps, n, scale, scratch)
    integer(c_int64_t), intent(in) :: top, rows
    real(dp), intent(in) :: weight
    integer, intent(in) :: sweeps, n
-   real(dp), intent(out) :: scale(n), scratch(n)
+   real(dp), intent(out) :: scale(n), largest(n)
 
    type(matrix_t), pointer :: top_block, row_block
 
    call c_f_pointer(pointer_to(top), top_block)
    call c_f_pointer(pointer_to(rows), row_block)
-   call equilibrate(top_block, weight, row_block, sweeps, scale, scratch)
+   call equilibrate(top_block, weight, row_block, sweeps, scale, largest)
 end subroutine ruiz
 
 !> Ends this thread's OpenMP pool, which a forked child would wait on for ever.

@@ -4,5 +4,7 @@ from ._base.result import Result, Status
 from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
 from ._scipy import scipy_method
+from ._variational.operators import Affine
+from ._variational.solve import solve_vi
 
-__all__ = ["CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]
+__all__ = ["Affine", "solve_vi", "CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]

@@ -33,6 +33,11 @@ def stack(blocks: Sequence[Matrix]) -> Matrix:
     return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 
+def add(a: Matrix, b: Matrix) -> Matrix:
+    """a + b, sparse if both are."""
+    return a + b if sparse.issparse(a) and sparse.issparse(b) else densify(a) + densify(b)
+
+
 def is_finite(matrix: Matrix) -> bool:
     if isinstance(matrix, LinearOperator):
         return bool(np.isfinite(matrix.rmatvec(np.ones(matrix.shape[0]))).all())

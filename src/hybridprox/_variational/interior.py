@@ -1,0 +1,205 @@
+"""The infeasible interior extragradient algorithm of Burachik, Lopes and Da Silva.
+
+Numbers are those of R. S. Burachik, J. O. Lopes and G. J. P. Da Silva, An inexact interior
+point proximal method for the variational inequality problem. Each finite limit is a row of their
+A x <= b, here called a wall. With p = -grad d(y, y^{k-1}) / lambda, system (3.4) reads
+
+    T(x) + A'p = 0,      Y(-lambda p) + A x - b - delta^k = 0,
+
+where Y inverts the gradient of the log-quadratic distance d. The slack y is always carried as
+Y, since that of an active wall is squared in each iteration and b + delta - A x would lose it.
+
+Departures from the paper: an equality is a wall with Y = delta = 0. A variable without bounds
+gets a quadratic distance, which lifts the assumption rank A = n. Outside the bounds F is
+continued by its Jacobian, so that it is never called there. lambda has an upper limit, which
+Corollaries 3.5 and 3.6 need.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .. import _core
+from .._base.options import ProximalOptions
+from .._base.types import Array
+from .enlargement import counted_eps, request_eps
+from .iteration import Method, StepSize
+from .linear import SaddleSystem
+from .newton import MEMORY, SUFFICIENT_DECREASE, norm, step_lengths
+from .saddle import Point, Saddle
+
+#: The constants of (2.6) for nu = 2 and mu = 1, and that of (3.11).
+THETA, TAU, GAMMA = 3.0, 1.0, 1.0
+FIRST_STEP, LONGEST_STEP = 1.0, 1e6
+SHIFT_RATIO = 0.1
+MAX_NEWTON_STEPS, MAX_FROZEN_STEPS = 20, 8
+#: Relative residuals: below which (3.4) counts as exact, and to which (3.9) is solved.
+EXACT, FROZEN_ACCURACY = 1e-12, 1e-11
+#: The least compliance of a wall, which keeps dependent rows solvable.
+LEAST_COMPLIANCE = 1e-12
+#: Arrays over walls have a row for the lower limits and one for the upper.
+SIGN = np.array([[-1.0], [1.0]])
+
+
+@dataclass
+class Trial:
+    x: Array
+    p: Array
+    #: T(x), and the evaluation at the nearest point of the box from which it comes.
+    u: Array
+    point: Point
+    y: Array
+    compliance: Array
+    #: The residuals of the two equations, and their joint norm.
+    first: Array
+    second: Array
+    error: float
+
+
+class Subproblem:
+    """System (3.4), or with T frozen (3.9), in the scaled variables of a `Saddle`."""
+
+    def __init__(self, saddle: Saddle) -> None:
+        self.saddle, self.n = saddle, saddle.n
+        n, start = saddle.n, saddle.start
+        self.frozen = SaddleSystem()
+        self.frozen.load(sparse.csr_array((n, n)), saddle.rows, saddle.weight * saddle.one, saddle.one)
+        self.equal = saddle.lower >= saddle.upper
+        limits = np.array([saddle.lower, saddle.upper])
+        self.inequality = np.isfinite(limits) & ~self.equal
+        self.wall = self.inequality | [0 * self.equal > 0, self.equal]
+        self.limits = np.where(self.wall, limits, 0)
+        self.unbounded = ~self.wall[:, :n].any(axis=0)
+        self._row_origin = -start.h[n:] + self._product(start.z[:n], 0)[n:]
+
+        self.step, self.shift = FIRST_STEP, saddle.length
+        self.centre = start.z[:n]
+        #: y^{k-1}; at first, positive for any start.
+        self.last = np.maximum(-self._excess(self.centre), 0) + saddle.length
+
+    def _product(self, x: Array, y: Array | float) -> Array:
+        """(J'y, -J x)."""
+        z = np.empty(self.saddle.size)
+        z[: self.n], z[self.n :] = x, y
+        product: Array = self.frozen.matrix @ z
+        return product
+
+    def _excess(self, x: Array) -> Array:
+        """A x - b."""
+        position = np.append(x, self._row_origin - self._product(x, 0)[self.n :])
+        excess: Array = SIGN * (position - self.limits)
+        return excess
+
+    def trial(self, x: Array, p: Array, frozen: Trial | None = None) -> Trial:
+        saddle, n = self.saddle, self.n
+        force = p[1] - p[0]
+        if frozen is None:
+            inside = np.clip(x, saddle.lower[:n], saddle.upper[:n])
+            signed = np.maximum(p, np.where(self.inequality, 0, -np.inf))
+            point = saddle.evaluate(np.append(inside, (signed[1] - signed[0])[n:]))
+            scale = saddle.one[:n]
+            with np.errstate(all="ignore"):
+                u = saddle.weight * scale * (point.f + saddle.jacobian @ (scale * (x - inside)))
+        else:
+            u, point = frozen.u, frozen.point
+        y, slope = _core.interior_slacks((-self.step * p).ravel(), self.last.ravel())
+        y, slope = (np.where(self.inequality, a.reshape(p.shape), 0) for a in (y, slope))
+        first = u + force[:n] + self._product(0 * x, force[n:])[:n]
+        first += self.unbounded * (THETA / self.step) * (x - self.centre)
+        second = (y + self._excess(x) - self.shift * self.inequality) * self.wall
+        error = float(np.hypot(norm(first), norm(second.ravel())))
+        compliance = self.step * slope + LEAST_COMPLIANCE
+        return Trial(x, p, u, point, y, compliance, first, second, error)
+
+    def newton_step(self, trial: Trial, worst: float, frozen: bool = False) -> Trial | None:
+        """A damped step. The walls are eliminated, which leaves a system for x and the rows."""
+        n, saddle = self.n, self.saddle
+        if not frozen:
+            saddle.linearise(trial.point)
+        system = self.frozen if frozen else saddle.system
+        stiffness = self.wall / trial.compliance
+        total, preload = stiffness.sum(axis=0), (SIGN * stiffness * trial.second).sum(axis=0)
+        free = np.append(np.ones(n, bool), total[n:] > 0)
+        give = 1 / np.where(free, total, 1)[n:]
+        diagonal = np.append(total[:n] + self.unbounded * (THETA / self.step), give)
+        # Scaling the stiff equations is left to pivoting and refinement.
+        d = system.solve(diagonal, free, np.append(-trial.first - preload[:n], preload[n:] * give))
+        if d is None:
+            return None
+        change = system.matrix @ d
+        dp = stiffness * (trial.second + SIGN * np.append(d[:n], -change[n:]))
+        # That formula magnifies rounding at a stiff wall, whose share follows from the total.
+        d_force = np.append(-trial.first - change[:n], d[n:])
+        stiffer = self.wall & [stiffness[0] > stiffness[1], stiffness[0] <= stiffness[1]]
+        dp = np.where(stiffer & (stiffness > 1), SIGN * d_force + dp[::-1], dp)
+        for length in step_lengths():
+            new = self.trial(trial.x + length * d[:n], trial.p + length * dp, trial if frozen else None)
+            if new.error <= (1 - SUFFICIENT_DECREASE * length) * worst:
+                return new
+        return None
+
+    def slack_distance(self, a: Trial, y: Array, x: Array) -> float:
+        """The distance between slacks, among which the unbounded variables count."""
+        return float(np.hypot(norm(((a.y - y) * self.inequality).ravel()), norm((a.x - x) * self.unbounded)))
+
+    def extragradient(self, trial: Trial, sigma: float, eps: float) -> Trial | None:
+        """The pair of (3.12), if the trial is an approximate solution by Definition 3.2."""
+        scale = max(self.saddle.scale_at(trial.point), norm(trial.x), norm(trial.p.ravel()))
+        if trial.error <= EXACT * scale and eps == 0:
+            return trial  # rounding would decide (3.10), whose sides differ in order
+        moved = self.slack_distance(trial, self.last, self.centre)
+        if self.step * norm(trial.first) + norm(trial.second.ravel()) > moved and trial.error > EXACT * scale:
+            return None
+        new: Trial | None = trial
+        for _ in range(MAX_FROZEN_STEPS):
+            if new is None or new.error <= FROZEN_ACCURACY * scale:
+                break
+            new = self.newton_step(new, new.error, frozen=True)
+        if new is None or new.error > FROZEN_ACCURACY * scale:
+            return None
+        moved = self.slack_distance(new, self.last, self.centre)
+        # Off the equalities, the part of u that their multipliers carry is no error.
+        carried = (new.p * (trial.second - new.second))[1] @ self.equal
+        gap = eps + trial.u @ (trial.x - new.x) + carried
+        outside = (trial.second - trial.y).max() > self.shift + EXACT * scale
+        small_gap = self.step * gap <= sigma * TAU / 2 * moved**2  # (3.10)
+        near = self.slack_distance(trial, new.y, new.x) <= GAMMA * moved  # (3.11)
+        return new if small_gap and near and not outside else None
+
+
+def interior(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
+    size = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
+    system = Subproblem(saddle)
+    x = system.centre
+    y0 = np.append(np.zeros(saddle.n), saddle.start.z[saddle.n :])
+    p = np.where(system.inequality, np.maximum(SIGN * y0, 0), SIGN * y0) * system.wall
+    system.shift *= SHIFT_RATIO
+    while True:
+        # Where a wall pushes, p stays as lambda changes; elsewhere the slack does.
+        kept = np.where(system.inequality & (p < 0), p * system.step / size.value, p)
+        system.step, factor = size.value, 0.2
+        trial: Trial | None = system.trial(x, kept)
+        recent: deque[float] = deque(maxlen=MEMORY)
+        for count in range(1, MAX_NEWTON_STEPS * (1 if options.adaptive else 10) + 1):
+            assert trial is not None
+            recent.append(trial.error)
+            better = system.newton_step(trial, max(recent))
+            trial = better or trial
+            yield trial.point
+            eps = counted_eps(saddle, trial.point, tol)
+            if new := system.extragradient(trial, options.sigma, eps):
+                x, kept, factor = trial.x, trial.p, 5 if count <= 5 else 2 if count <= 10 else 1
+                system.centre, system.last = new.x, np.where(system.inequality, new.y, 1)
+                system.shift = max(system.shift * SHIFT_RATIO, 1e-16 * saddle.length)
+                break
+            moved = system.slack_distance(trial, system.last, system.centre)
+            affordable = options.sigma * TAU / 8 * moved**2 / system.step
+            if trial.error < moved / system.step and request_eps(saddle, trial.point, affordable, tol):
+                trial = system.trial(trial.x, trial.p)
+                recent.clear()
+            elif better is None:
+                break
+        p = kept
+        yield size.after(factor)

@@ -1,0 +1,120 @@
+"""Newton's method on the smoothed normal map of a proximal subproblem."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _core
+from .._base.types import Array, Mask
+from .saddle import Point, Saddle
+
+SUFFICIENT_DECREASE, SHORTEST_STEP = 1e-4, 1e-6
+#: A step must improve on the worst of this many residuals before it.
+MEMORY = 5
+#: An entry whose z moves by less than this per unit of t is left out of the linear system.
+IMMOBILE = 1e-12
+
+
+def step_lengths() -> Iterator[float]:
+    length = 1.0
+    while length >= SHORTEST_STEP:
+        yield length
+        length /= 2
+
+
+def norm(vector: Array) -> float:
+    """Infinite rather than NaN, so that it loses every comparison."""
+    with np.errstate(all="ignore"):
+        size = float(vector @ vector) ** 0.5
+    return size if size == size else np.inf
+
+
+class Prox:
+    """The proximal term (z - centre) / step."""
+
+    def __init__(self, saddle: Saddle, centre: Array, step: float) -> None:
+        self.saddle, self.centre, self.step = saddle, centre, step
+
+    def value(self, point: Point) -> Array:
+        return (point.z - self.centre) / self.step
+
+    def solve(
+        self, point: Point, diagonal: Array, free: Mask, right_side: Array
+    ) -> tuple[Array, Array] | None:
+        """With G' the Jacobian of H plus this term: the d that is zero outside `free` and solves
+        (G' + diagonal) d = right_side there, and G' d."""
+        self.saddle.linearise(point)
+        system = self.saddle.system
+        d = system.solve(diagonal + 1 / self.step, free, right_side)
+        return None if d is None else (d, system.matrix @ d + d / self.step)
+
+
+@dataclass
+class State:
+    """t = z + normal, split with some width, and the slopes of the two parts."""
+
+    t: Array
+    width: float
+    point: Point
+    normal: Array
+    z_slope: Array
+    normal_slope: Array
+
+
+class Newton:
+    """Solves H(z) + prox(z) + normal = 0 for t. Since z is a projection of t, the user's
+    functions are called inside the bounds only."""
+
+    def __init__(self, saddle: Saddle, point: Point) -> None:
+        self.saddle = saddle
+        self._recent: deque[float] = deque(maxlen=MEMORY)
+        n, z, lower, upper = saddle.n, point.z, saddle.lower, saddle.upper
+        # The element of N(z) that is nearest to -H(z).
+        normal = np.clip(-point.h, np.where(z > 0, upper, lower), np.where(z < 0, lower, upper))
+        normal[:n] = np.clip(-point.h, np.where(z > lower, 0, -np.inf), np.where(z < upper, 0, np.inf))[:n]
+        self.state = self.split(z + normal, 0.0, lambda z: point)
+
+    def split(
+        self, t: Array, width: float, evaluate: Callable[[Array], Point] | None = None
+    ) -> State:
+        saddle = self.saddle
+        z, *parts = _core.split_normal_map(t, saddle.lower, saddle.upper, saddle.n, width)
+        return State(t, width, (evaluate or saddle.evaluate)(z), *parts)
+
+    def begin(self, prox: Prox) -> None:
+        self.prox = prox
+        self._recent.clear()
+
+    def smooth(self, width: float) -> None:
+        """Changes the width, unless F is not finite at the new z; also takes in a changed F."""
+        state = self.split(self.state.t, width)
+        if norm(state.point.h) < np.inf:
+            self.state = state
+            self._recent.clear()
+
+    def residual(self, state: State) -> Array:
+        with np.errstate(all="ignore"):
+            return state.point.h + state.normal + self.prox.value(state.point)
+
+    def step(self) -> float:
+        """Takes a step, and returns its length: 1 for a full step, 0 for none."""
+        state = self.state
+        residual = self.residual(state)
+        self._recent.append(norm(residual))
+        free = state.z_slope > IMMOBILE
+        z_slope = np.maximum(state.z_slope, IMMOBILE)
+        solution = self.prox.solve(state.point, state.normal_slope / z_slope, free, -residual)
+        if solution is None:
+            return 0.0
+        dz, change = solution
+        by_normal = -(residual + change) / np.maximum(state.normal_slope, IMMOBILE)
+        dt = np.where(z_slope > 0.5, dz / z_slope, by_normal)
+        worst = max(self._recent)
+        for length in step_lengths():
+            trial = self.split(state.t + length * dt, state.width)
+            if norm(self.residual(trial)) <= (1 - SUFFICIENT_DECREASE * length) * worst:
+                self.state = trial
+                return length
+        return 0.0

@@ -1,0 +1,127 @@
+"""The operator F of a variational inequality."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._base import checks, matrices
+from .._base.differences import EPS
+from .._base.functions import VectorFunction
+from .._base.region import Region
+from .._base.types import Array, Matrix
+
+
+class Affine:
+    """The operator F(x) = M x + q, with M dense or sparse.
+
+    It is monotone if M + M' is positive semidefinite.
+    """
+
+    def __init__(self, M: Any, q: Any) -> None:
+        self.q = checks.as_vector("q", q)
+        self.M = checks.as_matrix("M", M, self.q.size, self.q.size)
+
+    def __call__(self, x: Any) -> Array:
+        value: Array = self.M @ np.asarray(x) + self.q
+        return value
+
+
+class Operator:
+    """What the solvers need of F. Values belong to the caller; a Jacobian is only to be read."""
+
+    #: Whether the Jacobian is the same everywhere.
+    constant = False
+    precision = EPS
+    nfev = njev = 0
+    #: The last value lies in the eps-enlargement of F for this eps.
+    eps = 0.0
+    #: The largest eps that the solver can use, or None if F takes no such request.
+    wanted: float | None = None
+
+    def value(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def jacobian(self, x: Array, value: Array) -> Matrix:
+        raise NotImplementedError
+
+    def check_jacobian(self, x: Array) -> None:
+        """Raises ValueError if differences contradict a user's Jacobian."""
+
+
+class AffineOperator(Operator):
+    constant = True
+
+    def __init__(self, matrix: Matrix, q: Array) -> None:
+        self.matrix, self.q = matrix, q
+
+    def value(self, x: Array) -> Array:
+        self.nfev += 1
+        value: Array = self.matrix @ x + self.q
+        return value
+
+    def jacobian(self, x: Array, value: Array) -> Matrix:
+        return self.matrix
+
+
+class PythonOperator(Operator):
+    """A user's function, which may return its value with an eps."""
+
+    def __init__(
+        self, name: str, fun: Any, jac: Any, args: tuple[Any, ...], region: Region, requests: bool
+    ) -> None:
+        checks.require_callable(name, fun)
+        self._fun, self._args, self._n = fun, args, region.n
+        self._function = VectorFunction(name, self._call, jac, None, (), region.lower, region.upper)
+        if self._function.jac is not None:
+            self._function.jac = lambda x: jac(x, *self._extras())
+        self.wanted = 1.0 if requests else None
+        self._last_eps = 0.0
+
+    def _extras(self) -> tuple[Any, ...]:
+        return self._args if self.wanted is None else (self.wanted, *self._args)
+
+    def _call(self, x: Array) -> Any:
+        self.nfev += 1
+        value, self._last_eps = self._fun(x, *self._extras()), self.wanted or 0.0
+        is_pair = isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 0
+        if is_pair and (self._n != 2 or np.ndim(value[0]) > 0):
+            name = f"the eps of {self._function.name}"
+            value, self._last_eps = value[0], float(checks.as_real(name, value[1]))
+            if self._last_eps < -math.sqrt(EPS):
+                raise ValueError(f"{name} must not be negative, but is {self._last_eps:g}")
+        return value
+
+    def value(self, x: Array) -> Array:
+        function = self._function
+        if function.size:
+            value = function.copied_values(x)
+        else:
+            value = checks.returned_vector(function.name, function.start(x), self._n)
+            self.precision = function.precision
+        self.eps = abs(self._last_eps)
+        return value
+
+    def jacobian(self, x: Array, value: Array) -> Matrix:
+        self.njev += 1
+        jacobian = self._function.jacobian(x, value)
+        if isinstance(jacobian, LinearOperator):
+            return matrices.densify(jacobian)
+        return jacobian.copy()
+
+    def check_jacobian(self, x: Array) -> None:
+        self.value(x)
+        self._function.check_jacobian(x)
+
+
+def read_operator(
+    name: str, fun: Any, jac: Any, args: tuple[Any, ...], region: Region, requests: bool = False
+) -> Operator:
+    if not isinstance(fun, Affine):
+        return PythonOperator(name, fun, jac, args, region, requests)
+    if jac is not None or args:
+        raise ValueError(f"{name} is an Affine, which takes neither jac nor args")
+    if fun.q.size != region.n:
+        raise ValueError(f"{name} has {fun.q.size} variables, but there are {region.n}")
+    return AffineOperator(fun.M, fun.q)
