@@ -4,11 +4,14 @@ import math
 import resource
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TypeVar
 
 from hybridprox._commands.outputs import machine
 
 T = TypeVar("T")
+#: Outside data; see docs/development.md.
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def timed(function: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

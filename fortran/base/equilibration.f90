@@ -6,6 +6,8 @@ module equilibration
    private
    public :: equilibrate
 
+   real(dp), parameter :: near_one = 1.5_dp
+
 contains
 
    !> Finds D for which every row and column of D K D has a largest entry near 1, where
@@ -33,6 +35,7 @@ contains
          call find_largest(top, weight, 0, scale, largest)
          call find_largest(rows, 1.0_dp, top%rows, scale, largest)
          where (largest > 0) scale = scale/sqrt(largest)
+         if (all(largest <= 0 .or. (largest > 1/near_one .and. largest < near_one))) exit
       end do
       largest = 0
       call find_largest(top, weight, 0, scale, largest)

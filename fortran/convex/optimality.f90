@@ -21,7 +21,7 @@ module optimality
    real(dp), parameter :: rounding_errors = 100
    !> Far enough along a ray, rounding drowns any slope. So one rounding error counts for
    !> no more than this part of the gradients near the start.
-   real(dp), parameter :: most_rounding = 1.0e-6_dp
+   real(dp), parameter :: most_rounding = 1.0e-9_dp
 
 contains
 

@@ -41,7 +41,7 @@ def generalized(saddle: Saddle, options: VariationalOptions, tol: float, problem
 def _steps(levels: Levels, options: VariationalOptions, tol: float) -> Method:
     target = levels.target.saddle
     nested = isinstance(options.approximations, list | tuple)
-    size = StepSize(options.c or (FIRST_STEP_OF_LEVELS if nested else FIRST_STEP), LONGEST_STEP * 100, options.adaptive)
+    size = StepSize(options.c or (FIRST_STEP_OF_LEVELS if nested else FIRST_STEP), LONGEST_STEP, options.adaptive)
     x, y = target.start.x, target.multipliers(target.start)
     newton, last, first_residual = None, None, 0.0
     for k in itertools.count(1):

@@ -17,12 +17,27 @@ from .iteration import Method, StepSize
 from .newton import Newton, Prox, norm
 from .saddle import Saddle
 
-FIRST_STEP, LONGEST_STEP = 1.0, 1e8
+FIRST_STEP, LONGEST_STEP = 1.0, 1e12
 MAX_NEWTON_STEPS = 15
+#: The lambda of the first attempt, and how much of the residual its first step, which only
+#: guesses the active set, and each later one may leave.
+BOLD_STEP, BOLD_START, BOLD_DECREASE = 1e10, 10.0, 0.9
 
 
 def growth(newton_steps: int) -> float:
     return 10 if newton_steps <= 4 else 2 if newton_steps <= 8 else 1
+
+
+def _active_set_steps(newton: Newton) -> Method:
+    """An affine problem that is easy, or started near its solution, ends in a few full steps
+    without smoothing. They are undone as soon as one falls short."""
+    saddle, before = newton.saddle, newton.state
+    newton.begin(Prox(saddle, saddle.start.z, BOLD_STEP))
+    for count in range(MAX_NEWTON_STEPS):
+        if not newton.step(BOLD_DECREASE if count else BOLD_START):
+            break
+        yield newton.state.point
+    newton.state = before
 
 
 def hybrid(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
@@ -33,6 +48,8 @@ def hybrid(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
         """The smoothing that takes up a quarter of the test's right side."""
         return 0.5 * distance / math.sqrt(2 * size.value * max(saddle.walls, 1))
 
+    if options.c is None and options.adaptive and saddle.operator.constant and not saddle.start.blocks:
+        yield from _active_set_steps(newton)
     first_residual = norm(saddle.start.h + newton.state.normal)
     newton.smooth(width_for(min(size.value, 1) * first_residual))
     while True:

@@ -37,6 +37,8 @@ SHIFT_RATIO = 0.1
 MAX_NEWTON_STEPS, MAX_FROZEN_STEPS = 20, 8
 #: Relative residuals: below which (3.4) counts as exact, and to which (3.9) is solved.
 EXACT, FROZEN_ACCURACY = 1e-12, 1e-11
+#: (3.9) costs several solves, so it waits until the error is this part of the step.
+PROMISING = 0.01
 #: The least compliance of a wall, which keeps dependent rows solvable.
 LEAST_COMPLIANCE = 1e-12
 #: Arrays over walls have a row for the lower limits and one for the upper.
@@ -150,7 +152,7 @@ class Subproblem:
         if trial.error <= EXACT * scale and eps == 0:
             return trial  # rounding would decide (3.10), whose sides differ in order
         moved = self.slack_distance(trial, self.last, self.centre)
-        if self.step * norm(trial.first) + norm(trial.second.ravel()) > moved and trial.error > EXACT * scale:
+        if self.step * norm(trial.first) + norm(trial.second.ravel()) > PROMISING * moved and trial.error > EXACT * scale:
             return None
         new: Trial | None = trial
         for _ in range(MAX_FROZEN_STEPS):

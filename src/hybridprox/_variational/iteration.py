@@ -13,8 +13,8 @@ from .saddle import Point, Saddle
 RESIDUALS = ("primal", "dual", "gap")
 #: An iteration is idle unless it leaves at most this part of the best residual.
 PROGRESS = 0.95
-#: Idle iterations, in which the method had no means left, before giving up.
-PATIENCE = 8
+#: Idle iterations in which the method was stuck, before giving up.
+PATIENCE = 12
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Iteration:
     """The end of an outer iteration."""
 
     step: float
-    #: The method can neither lengthen nor usefully shorten its step.
+    #: The subproblem failed, or the step is as long as it may be.
     stuck: bool
 
 
@@ -103,13 +103,10 @@ class StepSize:
 
     def __init__(self, first: float, longest: float, adaptive: bool) -> None:
         self.value, self._longest, self._adaptive = first, max(first, longest), adaptive
-        self._failures = 0
 
     def after(self, factor: float) -> Iteration:
         """Ends an iteration. A factor below 1 says that its subproblem failed."""
         step = self.value
-        self._failures = self._failures + 1 if factor < 1 else 0
         if self._adaptive:
             self.value = min(max(step * factor, self.SHORTEST), self._longest)
-        at_limit = step >= self._longest or self._failures > (4 if self._adaptive else 0)
-        return Iteration(step, at_limit)
+        return Iteration(step, step >= self._longest or factor < 1)

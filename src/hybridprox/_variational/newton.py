@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _core
+from .._base.differences import EPS
 from .._base.types import Array, Mask
 from .saddle import Point, Saddle
 
@@ -74,7 +75,10 @@ class Newton:
         # The element of N(z) that is nearest to -H(z).
         normal = np.clip(-point.h, np.where(z > 0, upper, lower), np.where(z < 0, lower, upper))
         normal[:n] = np.clip(-point.h, np.where(z > lower, 0, -np.inf), np.where(z < upper, 0, np.inf))[:n]
-        self.state = self.split(z + normal, 0.0, lambda z: point)
+        # On a kink, t is nudged to the side that the residual calls for.
+        t, residual = z + normal, point.h + normal
+        t -= 4 * EPS * (residual + np.sign(residual) * abs(t))
+        self.state = self.split(t, 0.0, lambda z: point)
 
     def split(
         self, t: Array, width: float, evaluate: Callable[[Array], Point] | None = None
@@ -98,8 +102,9 @@ class Newton:
         with np.errstate(all="ignore"):
             return state.point.h + state.normal + self.prox.value(state.point)
 
-    def step(self) -> float:
-        """Takes a step, and returns its length: 1 for a full step, 0 for none."""
+    def step(self, demand: float | None = None) -> float:
+        """Takes a step, and returns its length: 1 for a full step, 0 for none. With a `demand`,
+        only a full step that leaves at most that part of the residual is taken."""
         state = self.state
         residual = self.residual(state)
         self._recent.append(norm(residual))
@@ -111,10 +116,10 @@ class Newton:
         dz, change = solution
         by_normal = -(residual + change) / np.maximum(state.normal_slope, IMMOBILE)
         dt = np.where(z_slope > 0.5, dz / z_slope, by_normal)
-        worst = max(self._recent)
-        for length in step_lengths():
+        worst = max(self._recent) if demand is None else demand * self._recent[-1]
+        for length in step_lengths() if demand is None else [1.0]:
             trial = self.split(state.t + length * dt, state.width)
-            if norm(self.residual(trial)) <= (1 - SUFFICIENT_DECREASE * length) * worst:
+            if norm(self.residual(trial)) <= (1 - SUFFICIENT_DECREASE * length) * worst < np.inf:
                 self.state = trial
                 return length
         return 0.0
