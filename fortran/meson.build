@@ -9,6 +9,7 @@ fortran_sources = files(
   'bindings/convex.f90',
   'bindings/plain_objective.f90',
   'bindings/probes.f90',
+  'bindings/stochastic.f90',
   'bindings/variational.f90',
   'convex/acceptance.f90',
   'convex/batch.f90',
@@ -31,6 +32,9 @@ fortran_sources = files(
   'newton/model_solver.f90',
   'newton/newton.f90',
   'newton/newton_system.f90',
+  'stochastic/capped_box.f90',
+  'stochastic/scenario.f90',
+  'stochastic/stack.f90',
   'variational/natural_residual.f90',
   'variational/normal_map.f90',
 )

@@ -4,7 +4,9 @@ from ._base.result import Result, Status
 from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
 from ._scipy import scipy_method
+from ._stochastic.scenarios import Scenario, StackedScenarios
+from ._stochastic.solve import solve_svi
 from ._variational.operators import Affine
 from ._variational.solve import solve_vi
 
-__all__ = ["Affine", "solve_vi", "CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]
+__all__ = ["Affine", "Scenario", "StackedScenarios", "solve_svi", "solve_vi", "CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]

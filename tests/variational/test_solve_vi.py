@@ -201,7 +201,7 @@ def test_limits_and_callback(method):
         ({"callback": stop}, hp.Status.STOPPED),
         ({"F": lambda x: x + np.nan}, hp.Status.NOT_FINITE),
     ):
-        assert hp.solve_vi(**AVI4 | keywords, method=method).status is status
+        assert hp.solve_vi(**MARKET | keywords, method=method).status is status
 
 
 @every_method

@@ -1,0 +1,348 @@
+!> The subproblem of progressive hedging for one scenario with F(x) = U M U'x + q.
+!>
+!> Numbers are those of Buscaglia, Lotito and Parente. With a penalty r for each variable, and
+!> v = x_k - w_k / r, any trial z gives a pair that satisfies (7) exactly:
+!>
+!>     w_hat = P_C(v - F(z) / r),     x_hat = w_hat + (F(z) - F(w_hat)) / r.
+!>
+!> F depends on z through t = U'z alone, so t is the unknown. For a dense F, U is the identity.
+module scenario
+   use capped_box, only: project_capped
+   use kinds, only: big, dp, is_finite
+   use lapack, only: lapack_t, solve_general
+   use vectors, only: dot
+   implicit none
+   private
+   public :: scenario_t, allocate_scenario, solve_scenario
+
+   type :: scenario_t
+      integer :: n, k, groups
+      logical :: low_rank, symmetric, newton
+      real(dp) :: lipschitz                     !! of F / r, in the metric of r
+      type(lapack_t) :: library
+      real(dp), pointer, contiguous :: m(:, :)  !! transposed: column i is row i of M
+      real(dp), pointer, contiguous :: u(:, :), q(:), lower(:), upper(:), caps(:)
+      integer, pointer, contiguous :: starts(:), members(:)
+      real(dp), allocatable :: give(:)          !! 1 / r
+      real(dp), allocatable :: x_k(:), v(:)
+      real(dp), allocatable :: force(:), y(:), w_hat(:), x_hat(:), moves(:), z(:), column(:)
+      real(dp), allocatable :: t(:), base(:), step(:), pull(:), mt(:)
+      real(dp), allocatable :: defect(:)        !! U'w_hat - t
+      real(dp), allocatable :: gram(:, :), jacobian(:, :)
+      logical, allocatable :: is_capped(:)
+      integer, allocatable :: pivots(:)
+   end type scenario_t
+
+   integer, parameter :: max_newton_steps = 100, max_trials = 30, max_contractions = 100000
+   real(dp), parameter :: sufficient_decrease = 1.0e-4_dp
+   !> The relative error of the pair that rounding explains, if the map is well conditioned.
+   real(dp), parameter :: rounding = 1.0e-14_dp
+
+contains
+
+   subroutine allocate_scenario(self, status)
+      type(scenario_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      associate (n => self%n, k => self%k, order => merge(self%k, 0, self%newton))
+         allocate (self%give(n), self%x_k(n), self%v(n), self%force(n), self%y(n), self%w_hat(n), &
+                   self%x_hat(n), self%moves(n), self%z(n), self%column(n), self%t(k), &
+                   self%base(k), self%step(k), self%pull(k), self%mt(k), self%defect(k), &
+                   self%gram(k, merge(order, 0, self%low_rank)), self%jacobian(k, order), &
+                   self%is_capped(self%groups), self%pivots(k), stat=status)
+      end associate
+   end subroutine allocate_scenario
+
+   !> Improves t until the pair passes test (8), imposed on this scenario alone.
+   !> Leaves F(z) in `force`, and in t the best start for the next subproblem.
+   subroutine solve_scenario(self, sigma, steps, passed)
+      type(scenario_t), intent(inout) :: self
+      real(dp), intent(in) :: sigma
+      integer, intent(out) :: steps
+      logical, intent(out) :: passed
+
+      logical :: moved
+
+      call evaluate(self)
+      steps = 0
+      call test_pair(self, sigma, passed)
+      moved = self%newton
+      do while (moved .and. .not. passed .and. steps < max_newton_steps)
+         call newton_step(self, moved)
+         steps = steps + 1
+         call test_pair(self, sigma, passed)
+      end do
+
+      self%z = self%w_hat
+      do while (.not. passed .and. steps < merge(10*max_newton_steps, max_contractions, self%newton))
+         call contract(self)
+         steps = steps + 1
+         call test_pair(self, sigma, passed)
+      end do
+      if (.not. self%newton) self%t = self%t + self%defect
+   end subroutine solve_scenario
+
+   !> F(z), w_hat and the defect, from t.
+   pure subroutine evaluate(self)
+      type(scenario_t), intent(inout) :: self
+
+      call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%force)
+      call shift(self%n, self%q, self%v, self%give, self%force, self%y)
+      call project_capped(self%n, self%groups, self%y, self%give, self%lower, self%upper, &
+                          self%starts, self%members, self%caps, self%w_hat, self%moves, &
+                          self%is_capped)
+      call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%w_hat, self%defect)
+      self%defect = self%defect - self%t
+   end subroutine evaluate
+
+   pure subroutine shift(n, q, v, give, force, y)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: q(n), v(n), give(n)
+      real(dp), intent(inout) :: force(n)
+      real(dp), intent(out) :: y(n)
+
+      force = force + q
+      y = v - give*force
+   end subroutine shift
+
+   !> Sets x_hat. The two vectors of (8) have the same joint norm as x_k - x_hat and x_k - w_hat,
+   !> so the test needs no projection.
+   pure subroutine test_pair(self, sigma, passed)
+      type(scenario_t), intent(inout) :: self
+      real(dp), intent(in) :: sigma
+      logical, intent(out) :: passed
+
+      real(dp) :: error, step, terms, r
+      integer :: j
+
+      call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%defect, self%mt, self%x_hat)
+      error = 0
+      step = 0
+      terms = 0
+      do j = 1, self%n
+         r = 1/self%give(j)
+         error = error + self%give(j)*self%x_hat(j)**2
+         self%x_hat(j) = self%w_hat(j) - self%give(j)*self%x_hat(j)
+         step = step + r*((self%x_k(j) - self%x_hat(j))**2 + (self%x_k(j) - self%w_hat(j))**2)
+         terms = terms + r*self%w_hat(j)**2 + self%moves(j)*self%q(j)**2
+      end do
+      passed = is_finite(step) .and. &
+               error <= sigma**2*step + (rounding*max(1.0_dp, self%lipschitz))**2*terms
+   end subroutine test_pair
+
+   !> A step of the fixed-point algorithm: z <- w_hat, as in (22), where that contracts.
+   !> Otherwise a shorter projected step, which contracts for every monotone F.
+   pure subroutine contract(self)
+      type(scenario_t), intent(inout) :: self
+
+      real(dp) :: length
+
+      if (self%lipschitz < 1) then
+         self%t = self%t + self%defect
+      else
+         length = merge(2/(2 + self%lipschitz), 1/(1 + self%lipschitz)**2, self%symmetric)
+         call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%z, self%t)
+         call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%force)
+         call shift(self%n, self%q, self%v, self%give, self%force, self%y)
+         self%y = self%z + length*(self%y - self%z)
+         call project_capped(self%n, self%groups, self%y, self%give, self%lower, self%upper, &
+                             self%starts, self%members, self%caps, self%z, self%moves, &
+                             self%is_capped)
+         call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%z, self%t)
+      end if
+      call evaluate(self)
+   end subroutine contract
+
+   !> A semismooth Newton step on the defect, with a search along it: undamped, it cycles.
+   subroutine newton_step(self, moved)
+      type(scenario_t), intent(inout) :: self
+      logical, intent(out) :: moved
+
+      if (self%low_rank) then
+         call low_rank_jacobian(self)
+      else
+         call dense_jacobian(self)
+      end if
+      self%step = self%defect
+      call solve_general(self%library, self%k, 1, self%k, self%jacobian, self%step, self%pivots, &
+                         moved)
+      if (.not. moved) return
+      self%base = self%t
+      if (self%symmetric) then
+         call search_potential(self, moved)
+      else
+         call search_defect(self)
+      end if
+   end subroutine newton_step
+
+   !> For a symmetric M, -M defect is the gradient of a convex function of t. Its slope along
+   !> the step is piecewise linear, and regula falsi (Illinois) finds where it nearly vanishes.
+   pure subroutine search_potential(self, moved)
+      type(scenario_t), intent(inout) :: self
+      logical, intent(out) :: moved
+
+      real(dp), parameter :: flat_enough = 0.1_dp
+      real(dp) :: first, low, high, at_low, at_high, length, descent
+      integer :: trial, side
+
+      call times_m(self%k, self%m, self%step, self%pull)
+      first = dot(self%k, self%pull, self%defect)
+      moved = first > 0
+      if (.not. moved) return
+      low = 0
+      at_low = first
+      high = 1
+      at_high = -big
+      length = 1
+      side = 0
+      do trial = 1, max_trials
+         self%t = self%base + length*self%step
+         call evaluate(self)
+         descent = dot(self%k, self%pull, self%defect)
+         if (descent >= -sufficient_decrease*first .and. &
+             (trial == 1 .or. descent <= flat_enough*first)) return
+         if (descent > 0) then
+            if (side > 0) at_high = at_high/2
+            low = length
+            at_low = descent
+         else
+            if (side < 0) at_low = at_low/2
+            high = length
+            at_high = descent
+         end if
+         side = merge(1, -1, descent > 0)
+         length = low + (high - low)*at_low/(at_low - at_high)
+      end do
+   end subroutine search_potential
+
+   !> Halves the step until the defect falls. If it never does, a short step leaves the kink.
+   pure subroutine search_defect(self)
+      type(scenario_t), intent(inout) :: self
+
+      integer, parameter :: max_halvings = 12
+      real(dp) :: first, length
+      integer :: trial
+
+      first = dot(self%k, self%defect, self%defect)
+      length = 1
+      do trial = 1, max_halvings
+         self%t = self%base + length*self%step
+         call evaluate(self)
+         if (dot(self%k, self%defect, self%defect) <= (1 - sufficient_decrease*length)*first) return
+         length = length/2
+      end do
+   end subroutine search_defect
+
+   !> I + U'D U M, where D is the derivative of w_hat with respect to -F: `moves` on the diagonal,
+   !> less a term of rank one for each group that is at its cap.
+   pure subroutine low_rank_jacobian(self)
+      type(scenario_t), intent(inout) :: self
+
+      real(dp) :: total
+      integer :: a, b, g, i, j
+
+      associate (n => self%n, k => self%k, gram => self%gram, sums => self%pull)
+         do a = 1, k
+            self%column = self%moves*self%u(:, a)
+            do b = 1, a
+               gram(a, b) = dot(n, self%column, self%u(:, b))
+               gram(b, a) = gram(a, b)
+            end do
+         end do
+         do g = 1, self%groups
+            if (.not. self%is_capped(g)) cycle
+            total = 0
+            sums = 0
+            do i = self%starts(g) + 1, self%starts(g + 1)
+               j = self%members(i)
+               total = total + self%moves(j)
+               sums = sums + self%moves(j)*self%u(j, :)
+            end do
+            if (total <= 0) cycle
+            do a = 1, k
+               gram(:, a) = gram(:, a) - (sums(a)/total)*sums
+            end do
+         end do
+         do b = 1, k
+            do a = 1, k
+               self%jacobian(a, b) = dot_product(gram(:, a), self%m(b, :))
+            end do
+            self%jacobian(b, b) = self%jacobian(b, b) + 1
+         end do
+      end associate
+   end subroutine low_rank_jacobian
+
+   !> I + D M.
+   pure subroutine dense_jacobian(self)
+      type(scenario_t), intent(inout) :: self
+
+      real(dp) :: total, mean
+      integer :: b, g, i, j
+
+      do b = 1, self%n
+         self%jacobian(:, b) = self%moves*self%m(b, :)
+         do g = 1, self%groups
+            if (.not. self%is_capped(g)) cycle
+            total = 0
+            mean = 0
+            do i = self%starts(g) + 1, self%starts(g + 1)
+               total = total + self%moves(self%members(i))
+               mean = mean + self%jacobian(self%members(i), b)
+            end do
+            if (total <= 0) cycle
+            do i = self%starts(g) + 1, self%starts(g + 1)
+               j = self%members(i)
+               self%jacobian(j, b) = self%jacobian(j, b) - self%moves(j)*mean/total
+            end do
+         end do
+         self%jacobian(b, b) = self%jacobian(b, b) + 1
+      end do
+   end subroutine dense_jacobian
+
+   pure subroutine times_m(k, m, t, product)
+      integer, value, intent(in) :: k
+      real(dp), intent(in) :: m(k, k), t(k)
+      real(dp), intent(out) :: product(k)
+
+      integer :: i
+
+      do i = 1, k
+         product(i) = dot(k, m(:, i), t)
+      end do
+   end subroutine times_m
+
+   !> product <- U M t.
+   pure subroutine times_um(n, k, low_rank, u, m, t, mt, product)
+      integer, value, intent(in) :: n, k
+      logical, value, intent(in) :: low_rank
+      real(dp), intent(in) :: u(n, merge(k, 0, low_rank)), m(k, k), t(k)
+      real(dp), intent(out) :: mt(k), product(n)
+
+      integer :: i
+
+      if (.not. low_rank) then
+         call times_m(k, m, t, product)
+         return
+      end if
+      call times_m(k, m, t, mt)
+      product = mt(1)*u(:, 1)
+      do i = 2, k
+         product = product + mt(i)*u(:, i)
+      end do
+   end subroutine times_um
+
+   pure subroutine times_u_transposed(n, k, low_rank, u, z, t)
+      integer, value, intent(in) :: n, k
+      logical, value, intent(in) :: low_rank
+      real(dp), intent(in) :: u(n, merge(k, 0, low_rank)), z(n)
+      real(dp), intent(out) :: t(k)
+
+      integer :: i
+
+      if (.not. low_rank) t = z(:k)
+      do i = 1, size(u, 2)
+         t(i) = dot(n, u(:, i), z)
+      end do
+   end subroutine times_u_transposed
+
+end module scenario

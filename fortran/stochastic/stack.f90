@@ -1,0 +1,143 @@
+!> The subproblems of all stacked scenarios, shared among threads.
+module stack
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
+   use omp_lib, only: omp_get_thread_num
+   use host, only: host_t, is_aborted, look_up, new_watch, watch_t
+   use kinds, only: dp
+   use lapack, only: lapack_t
+   use scenario, only: allocate_scenario, scenario_t, solve_scenario
+   implicit none
+   private
+   public :: stack_t, solve_stack
+
+   !> An array with a part for each scenario, or one part that all share.
+   type, bind(c) :: stacked_t
+      type(c_ptr) :: values
+      integer(c_int) :: parts
+   end type stacked_t
+
+   !> Mirrored by `StackRecord` in stacked_solver.py.
+   type, bind(c) :: stack_t
+      integer(c_int) :: k, groups, low_rank, symmetric, newton, threads
+      type(stacked_t) :: m, u, q, lower, upper, caps, lipschitz
+      type(c_ptr) :: starts, members, scale
+      type(c_ptr) :: t !! each scenario's unknown, kept from one call to the next
+      type(host_t) :: host
+      type(lapack_t) :: lapack
+   end type stack_t
+
+   !> What `steps` holds for a scenario whose pair did not pass. Mirrored in stacked_solver.py.
+   integer, parameter :: failed = -1, out_of_time = -2, out_of_memory = -3
+
+contains
+
+   !> In the scaled variables x / scale, with z = x_k - w_k / r, finds the pairs (7) and returns
+   !> d = x_k - x_hat, e = x_k - w_hat, and w_hat in the user's units. Only the first `shared`
+   !> variables have a w_k; for the rest x_k = z.
+   subroutine solve_stack(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, steps)
+      type(stack_t), intent(inout) :: self
+      integer, intent(in) :: n, shared, count
+      real(dp), intent(in) :: z(n, count), x_k(shared, count), r, sigma, seconds
+      real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
+      integer, intent(out) :: steps(count)
+
+      if (min(self%threads, count) <= 1) then
+         call work(.true.)
+      else
+         !$omp parallel num_threads(min(self%threads, count)) default(shared)
+         call work(omp_get_thread_num() == 0)
+         !$omp end parallel
+      end if
+
+   contains
+
+      recursive subroutine work(leads)
+         logical, intent(in) :: leads
+
+         type(scenario_t) :: one
+         type(watch_t) :: watch
+         real(dp), pointer, contiguous :: scale(:), t(:, :)
+         logical :: passed
+         integer :: s, status
+
+         call c_f_pointer(self%scale, scale, [n])
+         call c_f_pointer(self%t, t, [self%k, count])
+         call prepare(self, n, one, status)
+         if (status == 0) one%give = scale**2/r
+         watch = new_watch(seconds, leads)
+         !$omp do schedule(dynamic, 1 + min(count/64, 4096/(n*self%k)))
+         do s = 1, count
+            call look_up(watch, self%host)
+            steps(s) = merge(out_of_time, out_of_memory, status == 0)
+            if (status /= 0 .or. watch%expired) cycle
+            if (is_aborted(self%host)) cycle
+            call select_scenario(self, s, r, one)
+            one%x_k = scale*z(:, s)
+            one%v = one%x_k
+            one%x_k(:shared) = scale(:shared)*x_k(:, s)
+            one%v(:shared) = 2*one%x_k(:shared) - one%v(:shared)
+            one%t = t(:, s)
+            call solve_scenario(one, sigma, steps(s), passed)
+            if (.not. passed) steps(s) = failed
+            t(:, s) = one%t
+            w_hat(:, s) = one%w_hat
+            d(:, s) = (one%x_k - one%x_hat)/scale
+            e(:, s) = (one%x_k - one%w_hat)/scale
+         end do
+         !$omp end do
+      end subroutine work
+
+   end subroutine solve_stack
+
+   subroutine prepare(self, n, one, status)
+      type(stack_t), intent(in) :: self
+      integer, intent(in) :: n
+      type(scenario_t), intent(inout) :: one
+      integer, intent(out) :: status
+
+      one%n = n
+      one%k = self%k
+      one%groups = self%groups
+      one%low_rank = self%low_rank /= 0
+      one%symmetric = self%symmetric /= 0
+      one%newton = self%newton /= 0
+      one%library = self%lapack
+      call c_f_pointer(self%starts, one%starts, [self%groups + 1])
+      call c_f_pointer(self%members, one%members, [one%starts(self%groups + 1)])
+      call allocate_scenario(one, status)
+   end subroutine prepare
+
+   subroutine select_scenario(self, s, r, one)
+      type(stack_t), intent(in) :: self
+      integer, intent(in) :: s
+      real(dp), intent(in) :: r
+      type(scenario_t), intent(inout) :: one
+
+      real(dp), pointer, contiguous :: values(:)
+      integer :: columns
+
+      columns = merge(one%k, 0, one%low_rank)
+      call select_part(self%m, one%k**2, s, values)
+      one%m(1:one%k, 1:one%k) => values
+      call select_part(self%u, one%n*columns, s, values)
+      one%u(1:one%n, 1:columns) => values
+      call select_part(self%q, one%n, s, one%q)
+      call select_part(self%lower, one%n, s, one%lower)
+      call select_part(self%upper, one%n, s, one%upper)
+      call select_part(self%caps, one%groups, s, one%caps)
+      call select_part(self%lipschitz, 1, s, values)
+      one%lipschitz = values(1)/r
+   end subroutine select_scenario
+
+   subroutine select_part(array, length, s, part)
+      type(stacked_t), intent(in) :: array
+      integer, intent(in) :: length, s
+      real(dp), pointer, contiguous, intent(out) :: part(:)
+
+      real(dp), pointer, contiguous :: whole(:, :)
+
+      call c_f_pointer(array%values, whole, [length, array%parts])
+      part => whole(:, min(s, array%parts))
+   end subroutine select_part
+
+end module stack

@@ -1,0 +1,1 @@
+"""Multistage stochastic variational inequalities."""

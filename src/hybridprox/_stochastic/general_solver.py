@@ -1,0 +1,246 @@
+"""The subproblems of `Scenario` objects, through the solver of `solve_vi`.
+
+Small scenarios are joined into one block-diagonal problem, so that a Newton step for hundreds of
+them costs one sparse factorisation rather than hundreds of Python calls.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint
+
+from .._base import matrices
+from .._base.monitor import Monitor
+from .._base.options import Options, ProximalOptions
+from .._base.region import Region
+from .._base.result import Status
+from .._base.types import Array, Matrix
+from .._variational.diagnosis import diagnose, seek_certificate
+from .._variational.hybrid import hybrid
+from .._variational.iteration import Run, run_method
+from .._variational.operators import AffineOperator, Operator, read_operator
+from .._variational.saddle import NotFiniteError, Saddle
+from .scenarios import Scenario
+from .subproblems import Failure, Pairs
+
+#: Scenarios are joined up to this many variables and rows.
+BLOCK_SIZE = 3000
+#: The scenarios' own rows are met to this part of the tolerance, so that they count as exact.
+INNER_SHARE = 0.01
+MAX_CONTRACTIONS = 10_000
+
+
+class _Product(Operator):
+    """The operators of several scenarios, side by side."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts = parts
+
+    def value(self, x: Array) -> Array:
+        pieces = zip(self.parts, x.reshape(len(self.parts), -1), strict=True)
+        value = np.concatenate([part.value(piece) for part, piece in pieces])
+        self.precision = max(part.precision for part in self.parts)
+        self.eps = max(part.eps for part in self.parts)
+        return value
+
+    def jacobian(self, x: Array, value: Array) -> Matrix:
+        pieces = zip(self.parts, *(a.reshape(len(self.parts), -1) for a in (x, value)), strict=True)
+        return _block_diagonal([part.jacobian(piece, f) for part, piece, f in pieces])
+
+
+class _Proximal(Operator):
+    """F(x) + r (x - centre). Without F, its solution is a projection."""
+
+    def __init__(self, inner: Operator | None, r: Array, centre: Array) -> None:
+        self.inner, self.r, self.centre = inner, r, centre
+        self.constant = inner is None or inner.constant
+
+    def value(self, x: Array) -> Array:
+        if self.inner is None:
+            return self.r * (x - self.centre)
+        value = self.inner.value(x) + self.r * (x - self.centre)
+        self.precision, self.eps = self.inner.precision, self.inner.eps
+        return value
+
+    def jacobian(self, x: Array, value: Array) -> Matrix:
+        diagonal = sparse.diags_array(self.r, format="csr")
+        if self.inner is None:
+            return diagonal
+        return matrices.add(self.inner.jacobian(x, value - self.r * (x - self.centre)), diagonal)
+
+
+class _Block:
+    """Consecutive scenarios as one variational inequality, warm-started from its last solution."""
+
+    def __init__(self, first: int, operators: list[Operator], regions: list[Region]) -> None:
+        self.rows = slice(first, first + len(regions))
+        self.operators, self.regions = operators, regions
+        self.operator, self.region = operators[0], regions[0]
+        if len(regions) > 1:
+            lower, upper, row_lower, row_upper, start = (
+                np.concatenate([getattr(region, name) for region in regions])
+                for name in ("lower", "upper", "row_lower", "row_upper", "start")
+            )
+            rows = LinearConstraint(_block_diagonal([region.linear for region in regions]), row_lower, row_upper)
+            self.region = Region(Bounds(lower, upper), [rows] * (row_lower.size > 0), start)
+            self.operator = _Product(operators)
+            if all(part.constant for part in operators):
+                q = self.operator.value(0 * start)
+                self.operator = AffineOperator(self.operator.jacobian(start, q), q)
+        self.x, self.y = self.region.start, np.zeros(self.region.m)
+        self.lipschitz = 0.0
+        self._saddle: Saddle | None = None
+
+    def solve(self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor) -> tuple[Run, Array]:
+        """The run, and the residual of stationarity that it leaves."""
+        saddle = self._saddle
+        if saddle is None or not np.array_equal(r, self._proximal.r):
+            self._proximal: _Proximal = _Proximal(self.operator if with_f else None, r, centre)
+            self.region.start = self.x
+            saddle = self._saddle = Saddle(self._proximal, self.region, self.y)
+        else:
+            self._proximal.centre = centre
+            saddle.start = saddle.evaluate(saddle.scaled(self.x, self.y))
+        run = _run(saddle, tol, monitor)
+        self.x, self.y = run.point.x, saddle.multipliers(run.point)
+        return run, np.where(run.held == 0, run.point.h / (saddle.weight * saddle.one), 0)[: saddle.n]
+
+    def blame(self, status: Status, tol: float, monitor: Monitor) -> Failure:
+        """Finds the scenario that is infeasible, or whose functions are not finite."""
+        for index, (operator, region) in enumerate(zip(self.operators, self.regions, strict=True), self.rows.start):
+            try:
+                Saddle(operator, region, np.zeros(region.m))
+            except NotFiniteError:
+                return Failure(Status.NOT_FINITE, index)
+            nearest = _Proximal(None, np.ones(region.n), region.start)
+            run = _run(Saddle(nearest, region, np.zeros(region.m)), tol, monitor)
+            if run.status == Status.STALLED:
+                diagnose(run, "hybrid", monitor)
+            if run.status == Status.INFEASIBLE and run.certificate is not None:
+                return Failure(run.status, index, region.to_user(run.certificate))
+        return Failure(Status.STALLED if status == Status.INFEASIBLE else status, self.rows.start)
+
+
+class GeneralSolver:
+    is_robust = True
+
+    def __init__(self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float) -> None:
+        self.newton, self.tol, self.shape = newton, INNER_SHARE * tol, x0.shape
+        operators, regions = [], []
+        for index, (scenario, start) in enumerate(zip(scenarios, x0, strict=True), first):
+            try:
+                regions.append(Region(scenario.bounds, scenario.constraints, start))
+            except (ValueError, TypeError) as error:
+                error.add_note(f"This is scenario {index}; `stages` gives it {start.size} variables.")
+                raise
+            name = f"F of scenario {index}"
+            operators.append(read_operator(name, scenario.F, scenario.jac, scenario.args, regions[-1]))
+        self.blocks = [_Block(run.start, operators[run], regions[run]) for run in _runs(regions)]
+        self._jacobians: list[Matrix] = []
+        self._failure: Failure | None = None
+
+    def stiffness(self) -> Array:
+        """From the units in which `solve_vi` would solve each block."""
+        stiffness = np.ones(self.shape)
+        for block in self.blocks:
+            try:
+                saddle = Saddle(block.operator, block.region, block.y)
+            except NotFiniteError:
+                self._failure = block.blame(Status.NOT_FINITE, self.tol, Monitor(Options()))
+                break
+            self._jacobians.append(saddle.jacobian)
+            stiffness[block.rows].flat = 1 / (saddle.weight * saddle.one[: saddle.n] ** 2)
+        return stiffness
+
+    def prepare(self, scale: Array) -> float:
+        self.scale = scale
+        for block, jacobian in zip(self.blocks, self._jacobians, strict=False):
+            both = np.tile(scale, len(block.regions))
+            size = abs(jacobian)
+            block.lipschitz = math.sqrt((both * (size @ both)).max() * (both * (both @ size)).max())
+        return max((block.lipschitz for block in self.blocks), default=0.0)
+
+    def solve(self, z: Array, x_k: Array, r: float, sigma: float, seconds: float) -> Pairs:
+        monitor = Monitor(Options(time_limit=max(seconds, 0.0)))
+        centre = np.hstack([x_k, z[:, x_k.shape[1] :]])
+        pairs = Pairs(*np.zeros((3, *z.shape)), failure=self._failure)
+        for block in self.blocks:
+            if pairs.failure is None:
+                v = (2 * centre[block.rows] - z[block.rows]) * self.scale
+                self._solve_block(block, v.ravel(), centre[block.rows], r, sigma, monitor, pairs)
+        return pairs
+
+    def _solve_block(
+        self, block: _Block, v: Array, x_k: Array, r: float, sigma: float, monitor: Monitor, pairs: Pairs
+    ) -> None:
+        penalty = np.tile(r / self.scale**2, len(x_k))
+        trials = self._newton_trials if self.newton else self._fixed_point_trials
+        for run, residual in trials(block, v, penalty, r, monitor):
+            if run.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not run.residuals.max() <= 1:
+                break
+            w_hat = block.x.reshape(x_k.shape)
+            e = x_k - w_hat / self.scale
+            error = (residual / penalty).reshape(x_k.shape) / self.scale
+            pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
+            floor = (1e-13 * max(1, block.lipschitz / r)) ** 2 * np.square(x_k - e).sum()
+            if np.square(error).sum() <= sigma**2 * np.square([e, e + error]).sum() + floor:  # (8)
+                pairs.error = max(pairs.error, *run.residuals.tolist())
+                return
+        if run.status == Status.TIME_LIMIT:
+            pairs.failure = Failure(run.status, block.rows.start)
+        else:
+            pairs.failure = block.blame(Status.STALLED, self.tol, monitor)
+
+    def _newton_trials(
+        self, block: _Block, v: Array, penalty: Array, r: float, monitor: Monitor
+    ) -> Iterator[tuple[Run, Array]]:
+        for share in (1, 1e-3, 1e-6):
+            yield block.solve(True, penalty, v, share * self.tol, monitor)
+
+    def _fixed_point_trials(
+        self, block: _Block, v: Array, penalty: Array, r: float, monitor: Monitor
+    ) -> Iterator[tuple[Run, Array]]:
+        """Projected steps on G = F + r (. - v): (22) where that contracts, else shorter ones."""
+        z = block.x
+        g = block.operator.value(z) + penalty * (z - v)
+        for _ in range(MAX_CONTRACTIONS):
+            ratio = block.lipschitz / r
+            length = 1 if ratio < 1 else 1 / (1 + ratio) ** 2
+            target = z - length * g / penalty
+            run, leftover = block.solve(False, penalty, target, self.tol * length, monitor)
+            new_g = block.operator.value(block.x) + penalty * (block.x - v)
+            yield run, new_g + (leftover + penalty * (target - block.x)) / length
+            step = block.x - z
+            change = new_g - g - penalty * step
+            if moved := float(step @ (penalty * step)):
+                seen = r * math.sqrt(change @ (change / penalty) / moved)
+                block.lipschitz = max(block.lipschitz, min(seen, 2 * max(block.lipschitz, r)))
+            z, g = block.x, new_g
+
+    def forces(self, x: Array) -> Array:
+        values = [block.operator.value(x[block.rows].ravel()) for block in self.blocks]
+        return np.concatenate([np.empty(0), *values]).reshape(x.shape)
+
+
+def _run(saddle: Saddle, tol: float, monitor: Monitor) -> Run:
+    options = ProximalOptions.read(None)
+    return run_method(hybrid(saddle, options, tol), saddle, tol, options.maxiter, monitor, seek_certificate)
+
+
+def _runs(regions: list[Region]) -> Iterator[slice]:
+    """The scenarios of each block. One with curved rows stands alone."""
+    first, size = 0, 0
+    for index, region in enumerate(regions):
+        size += region.n + region.m
+        is_last = index + 1 == len(regions) or regions[index + 1].nonlinear
+        if is_last or region.nonlinear or size >= BLOCK_SIZE:
+            yield slice(first, index + 1)
+            first, size = index + 1, 0
+
+
+def _block_diagonal(blocks: list[Matrix]) -> Matrix:
+    matrix = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+    matrix.eliminate_zeros()
+    return matrix
