@@ -44,6 +44,7 @@ def extensive_form(game: Game, tol: float) -> tuple[Array, float]:
     lower = np.where(np.arange(q.size) < outputs, 0, -np.inf)
     began, solver = time.perf_counter(), piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 1000
     solver.setup(hessian, q, totals, np.zeros(2 * count + 2), capacities, None, game.capacity.ravel(), lower, None)
     solver.solve()
     seconds, x = time.perf_counter() - began, solver.result.x[:outputs].reshape(-1, units)

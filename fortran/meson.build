@@ -33,6 +33,7 @@ fortran_sources = files(
   'newton/newton.f90',
   'newton/newton_system.f90',
   'stochastic/capped_box.f90',
+  'stochastic/expectations.f90',
   'stochastic/scenario.f90',
   'stochastic/stack.f90',
   'variational/natural_residual.f90',

@@ -8,7 +8,7 @@ subroutine solve_scenarios(record, z, x_k, shared, r, sigma, seconds, w_hat, d, 
    implicit none
    integer(c_int64_t), intent(in) :: record
    integer, intent(in) :: shared, n, count
-   real(dp), intent(in) :: z(n, count), x_k(shared, count), r, sigma, seconds
+   real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
    real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
    integer, intent(out) :: steps(count)
 
@@ -17,3 +17,36 @@ subroutine solve_scenarios(record, z, x_k, shared, r, sigma, seconds, w_hat, d, 
    call c_f_pointer(pointer_to(record), scenarios)
    call solve_stack(scenarios, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, steps)
 end subroutine solve_scenarios
+
+subroutine scenario_products(weights, a, b, threads, products, n, width, count, k)
+   use expectations, only: weighted_products
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: threads, n, width, count, k
+   real(dp), intent(in) :: weights(n, count), a(width, count, k), b(width, count)
+   real(dp), intent(out) :: products(k, count)
+
+   call weighted_products(n, width, count, k, weights, a, b, threads, products)
+end subroutine scenario_products
+
+subroutine sum_over_nodes(weights, a, node, nodes, offset, width, sums, n, count)
+   use expectations, only: node_sums
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: nodes, offset, width, n, count, node(count)
+   real(dp), intent(in) :: weights(n, count), a(n, count)
+   real(dp), intent(out) :: sums(width, nodes)
+
+   call node_sums(n, count, nodes, offset, width, node, weights, a, sums)
+end subroutine sum_over_nodes
+
+subroutine less_combination(b, a, coefficients, threads, difference, n, count, k)
+   use expectations, only: subtract_combination
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: threads, n, count, k
+   real(dp), intent(in) :: b(n, count), a(n, count, k), coefficients(k)
+   real(dp), intent(out) :: difference(n, count)
+
+   call subtract_combination(n, count, k, a, coefficients, b, threads, difference)
+end subroutine less_combination

@@ -8,7 +8,7 @@
 !> F depends on z through t = U'z alone, so t is the unknown. For a dense F, U is the identity.
 module scenario
    use capped_box, only: project_capped
-   use kinds, only: big, dp, is_finite
+   use kinds, only: dp, is_finite
    use lapack, only: lapack_t, solve_general
    use vectors, only: dot
    implicit none
@@ -23,7 +23,7 @@ module scenario
       real(dp), pointer, contiguous :: m(:, :)  !! transposed: column i is row i of M
       real(dp), pointer, contiguous :: u(:, :), q(:), lower(:), upper(:), caps(:)
       integer, pointer, contiguous :: starts(:), members(:)
-      real(dp), allocatable :: give(:)          !! 1 / r
+      real(dp), allocatable :: r(:), give(:)    !! the penalties, and their inverses
       real(dp), allocatable :: x_k(:), v(:)
       real(dp), allocatable :: force(:), y(:), w_hat(:), x_hat(:), moves(:), z(:), column(:)
       real(dp), allocatable :: t(:), base(:), step(:), pull(:), mt(:)
@@ -45,7 +45,7 @@ contains
       integer, intent(out) :: status
 
       associate (n => self%n, k => self%k, order => merge(self%k, 0, self%newton))
-         allocate (self%give(n), self%x_k(n), self%v(n), self%force(n), self%y(n), self%w_hat(n), &
+         allocate (self%r(n), self%give(n), self%x_k(n), self%v(n), self%force(n), self%y(n), self%w_hat(n), &
                    self%x_hat(n), self%moves(n), self%z(n), self%column(n), self%t(k), &
                    self%base(k), self%step(k), self%pull(k), self%mt(k), self%defect(k), &
                    self%gram(k, merge(order, 0, self%low_rank)), self%jacobian(k, order), &
@@ -65,19 +65,21 @@ contains
 
       call evaluate(self)
       steps = 0
-      call test_pair(self, sigma, passed)
+      ! Newton's method always takes a step: a pair from the old t may pass, but is a poor one.
+      passed = .false.
+      if (.not. self%newton) call test_pair(self, sigma, steps, passed)
       moved = self%newton
       do while (moved .and. .not. passed .and. steps < max_newton_steps)
          call newton_step(self, moved)
          steps = steps + 1
-         call test_pair(self, sigma, passed)
+         call test_pair(self, sigma, steps, passed)
       end do
 
       self%z = self%w_hat
       do while (.not. passed .and. steps < merge(10*max_newton_steps, max_contractions, self%newton))
          call contract(self)
          steps = steps + 1
-         call test_pair(self, sigma, passed)
+         call test_pair(self, sigma, steps, passed)
       end do
       if (.not. self%newton) self%t = self%t + self%defect
    end subroutine solve_scenario
@@ -107,28 +109,38 @@ contains
 
    !> Sets x_hat. The two vectors of (8) have the same joint norm as x_k - x_hat and x_k - w_hat,
    !> so the test needs no projection.
-   pure subroutine test_pair(self, sigma, passed)
+   pure subroutine test_pair(self, sigma, steps, passed)
       type(scenario_t), intent(inout) :: self
       real(dp), intent(in) :: sigma
+      integer, intent(in) :: steps !! rounding is an excuse only after a real attempt
       logical, intent(out) :: passed
 
-      real(dp) :: error, step, terms, r
-      integer :: j
+      real(dp) :: error, allowed
 
-      call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%defect, self%mt, self%x_hat)
-      error = 0
-      step = 0
-      terms = 0
-      do j = 1, self%n
-         r = 1/self%give(j)
-         error = error + self%give(j)*self%x_hat(j)**2
-         self%x_hat(j) = self%w_hat(j) - self%give(j)*self%x_hat(j)
-         step = step + r*((self%x_k(j) - self%x_hat(j))**2 + (self%x_k(j) - self%w_hat(j))**2)
-         terms = terms + r*self%w_hat(j)**2 + self%moves(j)*self%q(j)**2
-      end do
-      passed = is_finite(step) .and. &
-               error <= sigma**2*step + (rounding*max(1.0_dp, self%lipschitz))**2*terms
+      associate (n => self%n, change => self%column, terms => self%y)
+         call times_um(n, self%k, self%low_rank, self%u, self%m, self%defect, self%mt, change)
+         call compare(n, self%x_k, self%w_hat, self%give, change, self%x_hat, terms)
+         error = dot(n, change, self%give)
+         allowed = sigma**2*dot(n, terms, self%r)
+         if (error > allowed .and. steps > 1) then
+            allowed = allowed + (rounding*max(1.0_dp, self%lipschitz))**2 &
+                      *sum(self%r*self%w_hat**2 + self%moves*self%q**2)
+         end if
+      end associate
+      passed = is_finite(allowed) .and. error <= allowed
    end subroutine test_pair
+
+   !> From F(w_hat) - F(z) in `change`: x_hat, and the squares that the two sides of (8) weight.
+   pure subroutine compare(n, x_k, w_hat, give, change, x_hat, step)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: x_k(n), w_hat(n), give(n)
+      real(dp), intent(inout) :: change(n)
+      real(dp), intent(out) :: x_hat(n), step(n)
+
+      x_hat = w_hat - give*change
+      step = (x_k - x_hat)**2 + (x_k - w_hat)**2
+      change = change**2
+   end subroutine compare
 
    !> A step of the fixed-point algorithm: z <- w_hat, as in (22), where that contracts.
    !> Otherwise a shorter projected step, which contracts for every monotone F.
@@ -140,7 +152,7 @@ contains
       if (self%lipschitz < 1) then
          self%t = self%t + self%defect
       else
-         length = merge(2/(2 + self%lipschitz), 1/(1 + self%lipschitz)**2, self%symmetric)
+         length = merge(2/(2 + self%lipschitz), 1/(1 + self%lipschitz**2), self%symmetric)
          call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%z, self%t)
          call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%force)
          call shift(self%n, self%q, self%v, self%give, self%force, self%y)
@@ -175,45 +187,59 @@ contains
       end if
    end subroutine newton_step
 
-   !> For a symmetric M, -M defect is the gradient of a convex function of t. Its slope along
-   !> the step is piecewise linear, and regula falsi (Illinois) finds where it nearly vanishes.
+   !> For a symmetric M, -M defect is the gradient of a convex potential. With a weak proximal
+   !> term that is nearly a quadratic with kinks, so the next trial goes where the tangent
+   !> quadratics at the two ends of the bracket meet.
    pure subroutine search_potential(self, moved)
       type(scenario_t), intent(inout) :: self
       logical, intent(out) :: moved
 
-      real(dp), parameter :: flat_enough = 0.1_dp
-      real(dp) :: first, low, high, at_low, at_high, length, descent
-      integer :: trial, side
+      real(dp), parameter :: margin = 0.02_dp, flat_enough = 0.5_dp
+      real(dp) :: first(3), low(3), high(3), now(3) !! a length, and the value and slope there
+      real(dp) :: bend, width, fraction
+      integer :: trial
 
       call times_m(self%k, self%m, self%step, self%pull)
-      first = dot(self%k, self%pull, self%defect)
-      moved = first > 0
+      first = [0.0_dp, potential(self), -dot(self%k, self%pull, self%defect)]
+      moved = first(3) < 0
       if (.not. moved) return
-      low = 0
-      at_low = first
-      high = 1
-      at_high = -big
-      length = 1
-      side = 0
+      bend = dot(self%k, self%pull, self%step)
+      low = first
+      high = first
+      now(1) = 1
       do trial = 1, max_trials
-         self%t = self%base + length*self%step
+         self%t = self%base + now(1)*self%step
          call evaluate(self)
-         descent = dot(self%k, self%pull, self%defect)
-         if (descent >= -sufficient_decrease*first .and. &
-             (trial == 1 .or. descent <= flat_enough*first)) return
-         if (descent > 0) then
-            if (side > 0) at_high = at_high/2
-            low = length
-            at_low = descent
+         now(3) = -dot(self%k, self%pull, self%defect)
+         if (now(3) <= -sufficient_decrease*first(3) .and. &
+             (trial == 1 .or. now(3) >= flat_enough*first(3))) return
+         now(2) = potential(self)
+         if (now(3) > 0) then
+            if (now(2) <= first(2) + sufficient_decrease*now(1)*first(3) .and. &
+                now(3) <= -flat_enough*first(3)) return
+            high = now
          else
-            if (side < 0) at_low = at_low/2
-            high = length
-            at_high = descent
+            low = now
          end if
-         side = merge(1, -1, descent > 0)
-         length = low + (high - low)*at_low/(at_low - at_high)
+         width = high(1) - low(1)
+         fraction = ((low(2) - high(2))/width + high(3) - bend*width/2) &
+                    /max(high(3) - low(3) - bend*width, tiny(1.0_dp))
+         if (.not. (fraction > 0 .and. fraction < 1)) fraction = low(3)/(low(3) - high(3))
+         now(1) = low(1) + width*min(max(fraction, margin), 1 - margin)
       end do
    end subroutine search_potential
+
+   !> Requires that `evaluate` was last called for the present t.
+   pure real(dp) function potential(self)
+      type(scenario_t), intent(in) :: self
+
+      integer :: i
+
+      potential = -sum(self%w_hat*self%force + self%r*(self%w_hat - self%v)**2/2)
+      do i = 1, self%k
+         potential = potential + self%t(i)*dot(self%k, self%m(:, i), self%t)/2
+      end do
+   end function potential
 
    !> Halves the step until the defect falls. If it never does, a short step leaves the kink.
    pure subroutine search_defect(self)

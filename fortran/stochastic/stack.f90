@@ -19,8 +19,9 @@ module stack
    !> Mirrored by `StackRecord` in stacked_solver.py.
    type, bind(c) :: stack_t
       integer(c_int) :: k, groups, low_rank, symmetric, newton, threads
-      type(stacked_t) :: m, u, q, lower, upper, caps, lipschitz
-      type(c_ptr) :: starts, members, scale
+      type(stacked_t) :: m, u, q, lower, upper, caps
+      type(stacked_t) :: lipschitz, first_r !! of F / r, in the metric of that first r
+      type(c_ptr) :: starts, members
       type(c_ptr) :: t !! each scenario's unknown, kept from one call to the next
       type(host_t) :: host
       type(lapack_t) :: lapack
@@ -31,13 +32,12 @@ module stack
 
 contains
 
-   !> In the scaled variables x / scale, with z = x_k - w_k / r, finds the pairs (7) and returns
-   !> d = x_k - x_hat, e = x_k - w_hat, and w_hat in the user's units. Only the first `shared`
-   !> variables have a w_k; for the rest x_k = z.
+   !> With z = x_k - w_k / r, finds the pairs (7) and returns w_hat, d = x_k - x_hat and
+   !> e = x_k - w_hat. Only the first `shared` variables have a w_k; for the rest x_k = z.
    subroutine solve_stack(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, steps)
       type(stack_t), intent(inout) :: self
       integer, intent(in) :: n, shared, count
-      real(dp), intent(in) :: z(n, count), x_k(shared, count), r, sigma, seconds
+      real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
       real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
       integer, intent(out) :: steps(count)
 
@@ -56,14 +56,12 @@ contains
 
          type(scenario_t) :: one
          type(watch_t) :: watch
-         real(dp), pointer, contiguous :: scale(:), t(:, :)
+         real(dp), pointer, contiguous :: t(:, :)
          logical :: passed
          integer :: s, status
 
-         call c_f_pointer(self%scale, scale, [n])
          call c_f_pointer(self%t, t, [self%k, count])
          call prepare(self, n, one, status)
-         if (status == 0) one%give = scale**2/r
          watch = new_watch(seconds, leads)
          !$omp do schedule(dynamic, 1 + min(count/64, 4096/(n*self%k)))
          do s = 1, count
@@ -71,18 +69,17 @@ contains
             steps(s) = merge(out_of_time, out_of_memory, status == 0)
             if (status /= 0 .or. watch%expired) cycle
             if (is_aborted(self%host)) cycle
-            call select_scenario(self, s, r, one)
-            one%x_k = scale*z(:, s)
-            one%v = one%x_k
-            one%x_k(:shared) = scale(:shared)*x_k(:, s)
-            one%v(:shared) = 2*one%x_k(:shared) - one%v(:shared)
+            call select_scenario(self, s, r(:, s), one)
+            one%v = z(:, s)
+            one%x_k(:shared) = x_k(:, s)
+            one%x_k(shared + 1:) = z(shared + 1:, s)
             one%t = t(:, s)
             call solve_scenario(one, sigma, steps(s), passed)
             if (.not. passed) steps(s) = failed
             t(:, s) = one%t
             w_hat(:, s) = one%w_hat
-            d(:, s) = (one%x_k - one%x_hat)/scale
-            e(:, s) = (one%x_k - one%w_hat)/scale
+            d(:, s) = one%x_k - one%x_hat
+            e(:, s) = one%x_k - one%w_hat
          end do
          !$omp end do
       end subroutine work
@@ -110,8 +107,8 @@ contains
    subroutine select_scenario(self, s, r, one)
       type(stack_t), intent(in) :: self
       integer, intent(in) :: s
-      real(dp), intent(in) :: r
       type(scenario_t), intent(inout) :: one
+      real(dp), intent(in) :: r(one%n)
 
       real(dp), pointer, contiguous :: values(:)
       integer :: columns
@@ -125,9 +122,25 @@ contains
       call select_part(self%lower, one%n, s, one%lower)
       call select_part(self%upper, one%n, s, one%upper)
       call select_part(self%caps, one%groups, s, one%caps)
+      one%r = r
+      one%give = 1/r
+      call select_part(self%first_r, one%n, s, values)
+      one%lipschitz = largest_product(one%n, values, one%give)
       call select_part(self%lipschitz, 1, s, values)
-      one%lipschitz = values(1)/r
+      one%lipschitz = one%lipschitz*values(1)
    end subroutine select_scenario
+
+   pure real(dp) function largest_product(n, a, b) result(largest)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: a(n), b(n)
+
+      integer :: j
+
+      largest = 0
+      do j = 1, n
+         largest = max(largest, a(j)*b(j))
+      end do
+   end function largest_product
 
    subroutine select_part(array, length, s, part)
       type(stacked_t), intent(in) :: array

@@ -1,19 +1,19 @@
-"""Anderson acceleration (type II) of a fixed-point iteration z <- z + f."""
+"""Anderson acceleration (type II) of a fixed-point iteration with the residual f."""
 
 import numpy as np
 
 from .._base.types import Array
-from .tree import Tree
+from .metric import Metric
 
 #: Added to the diagonal of the Gram matrix: these parts of its trace, and of |f|^2.
 TRACE_SHARE, STEP_SHARE = 1e-10, 1e-8
 
 
 class Anderson:
-    def __init__(self, tree: Tree, memory: int) -> None:
-        self.tree, self.memory = tree, memory
-        #: Differences of successive f, and of successive plain steps z + f.
-        self._df, self._dg = np.empty((2, memory, tree.p.size * tree.n))
+    def __init__(self, metric: Metric, memory: int) -> None:
+        self.metric, self.memory = metric, memory
+        #: Differences of successive f, and of successive plain steps.
+        self._df, self._dg = np.empty((2, memory, *metric.r.shape))
         self._gram, self._products = np.zeros((memory, memory)), np.zeros(memory)
         self.forget()
 
@@ -21,26 +21,23 @@ class Anderson:
         self._count = 0
         self._last: tuple[Array, Array] | None = None
 
-    def extrapolate(self, plain: Array, f: Array) -> Array | None:
-        """A better point than plain = z + f, or None while there is no history."""
-        last, self._last = self._last, (plain.ravel(), f.ravel())
+    def extrapolate(self, plain: Array, f: Array, f_norm: float) -> Array | None:
+        """A better point than the plain step, or None while there is no history."""
+        metric, last, self._last = self.metric, self._last, (plain, f)
         if last is None or not self.memory:
             return None
         slot, self._count = self._count % self.memory, self._count + 1
         k = min(self._count, self.memory)
-        np.subtract(plain.ravel(), last[0], out=self._dg[slot])
-        np.subtract(f.ravel(), last[1], out=self._df[slot])
-        p = self.tree.p[:, None]
-        weighted, newest = (p * f).ravel(), (p * self._df[slot].reshape(f.shape)).ravel()
-        local = [*(self._df[:k] @ weighted), weighted @ f.ravel(), newest @ self._df[slot]]
-        sums = self.tree.team.sum(local)
+        np.subtract(plain, last[0], out=self._dg[slot])
+        newest = np.subtract(f, last[1], out=self._df[slot])
+        *products, square = metric.tree.team.sum([*metric.products(self._df[:k], f), metric.inner(newest, newest)])
         # The new column of the Gram matrix is the change in the products with f.
-        column = sums[:k] - self._products[:k]
-        column[slot], self._products[:k] = sums[-1], sums[:k]
+        column = products - self._products[:k]
+        column[slot], self._products[:k] = square, products
         self._gram[slot, :k] = self._gram[:k, slot] = column
         gram = self._gram[:k, :k]
-        damping = TRACE_SHARE * gram.trace() + STEP_SHARE * sums[-2]
+        damping = TRACE_SHARE * gram.trace() + STEP_SHARE * f_norm**2
         if not 0 < damping < np.inf:
             return None
-        weights = np.linalg.lstsq(gram + damping * np.eye(k), sums[:k])[0]
-        return np.asarray(plain - (weights @ self._dg[:k]).reshape(f.shape))
+        coefficients = np.linalg.lstsq(gram + damping * np.eye(k), products)[0]
+        return metric.less(plain, self._dg[:k], coefficients)

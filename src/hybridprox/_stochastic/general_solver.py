@@ -30,6 +30,8 @@ BLOCK_SIZE = 3000
 #: The scenarios' own rows are met to this part of the tolerance, so that they count as exact.
 INNER_SHARE = 0.01
 MAX_CONTRACTIONS = 10_000
+#: The relative error of a pair that rounding explains.
+ROUNDING = 1e-13
 
 
 class _Product(Operator):
@@ -124,8 +126,6 @@ class _Block:
 
 
 class GeneralSolver:
-    is_robust = True
-
     def __init__(self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float) -> None:
         self.newton, self.tol, self.shape = newton, INNER_SHARE * tol, x0.shape
         operators, regions = [], []
@@ -154,38 +154,37 @@ class GeneralSolver:
             stiffness[block.rows].flat = 1 / (saddle.weight * saddle.one[: saddle.n] ** 2)
         return stiffness
 
-    def prepare(self, scale: Array) -> float:
-        self.scale = scale
+    def prepare(self, r: Array) -> float:
+        self._first_r = r
         for block, jacobian in zip(self.blocks, self._jacobians, strict=False):
-            both = np.tile(scale, len(block.regions))
+            both = np.tile(r**-0.5, len(block.regions))
             size = abs(jacobian)
             block.lipschitz = math.sqrt((both * (size @ both)).max() * (both * (both @ size)).max())
         return max((block.lipschitz for block in self.blocks), default=0.0)
 
-    def solve(self, z: Array, x_k: Array, r: float, sigma: float, seconds: float) -> Pairs:
+    def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
         monitor = Monitor(Options(time_limit=max(seconds, 0.0)))
         centre = np.hstack([x_k, z[:, x_k.shape[1] :]])
         pairs = Pairs(*np.zeros((3, *z.shape)), failure=self._failure)
         for block in self.blocks:
             if pairs.failure is None:
-                v = (2 * centre[block.rows] - z[block.rows]) * self.scale
-                self._solve_block(block, v.ravel(), centre[block.rows], r, sigma, monitor, pairs)
+                rows = block.rows
+                self._solve_block(block, z[rows], centre[rows], r[rows], sigma, monitor, pairs)
         return pairs
 
     def _solve_block(
-        self, block: _Block, v: Array, x_k: Array, r: float, sigma: float, monitor: Monitor, pairs: Pairs
+        self, block: _Block, z: Array, x_k: Array, r: Array, sigma: float, monitor: Monitor, pairs: Pairs
     ) -> None:
-        penalty = np.tile(r / self.scale**2, len(x_k))
+        softness = float((self._first_r / r).max())
         trials = self._newton_trials if self.newton else self._fixed_point_trials
-        for run, residual in trials(block, v, penalty, r, monitor):
+        for run, residual in trials(block, z.ravel(), r.flatten(), softness, monitor):
             if run.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not run.residuals.max() <= 1:
                 break
             w_hat = block.x.reshape(x_k.shape)
-            e = x_k - w_hat / self.scale
-            error = (residual / penalty).reshape(x_k.shape) / self.scale
+            e, error = x_k - w_hat, residual.reshape(r.shape) / r
             pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
-            floor = (1e-13 * max(1, block.lipschitz / r)) ** 2 * np.square(x_k - e).sum()
-            if np.square(error).sum() <= sigma**2 * np.square([e, e + error]).sum() + floor:  # (8)
+            rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
+            if (r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2)).sum() <= 0:  # (8)
                 pairs.error = max(pairs.error, *run.residuals.tolist())
                 return
         if run.status == Status.TIME_LIMIT:
@@ -194,29 +193,29 @@ class GeneralSolver:
             pairs.failure = block.blame(Status.STALLED, self.tol, monitor)
 
     def _newton_trials(
-        self, block: _Block, v: Array, penalty: Array, r: float, monitor: Monitor
+        self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[tuple[Run, Array]]:
         for share in (1, 1e-3, 1e-6):
-            yield block.solve(True, penalty, v, share * self.tol, monitor)
+            yield block.solve(True, r, v, share * self.tol, monitor)
 
     def _fixed_point_trials(
-        self, block: _Block, v: Array, penalty: Array, r: float, monitor: Monitor
+        self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[tuple[Run, Array]]:
         """Projected steps on G = F + r (. - v): (22) where that contracts, else shorter ones."""
         z = block.x
-        g = block.operator.value(z) + penalty * (z - v)
+        g = block.operator.value(z) + r * (z - v)
         for _ in range(MAX_CONTRACTIONS):
-            ratio = block.lipschitz / r
-            length = 1 if ratio < 1 else 1 / (1 + ratio) ** 2
-            target = z - length * g / penalty
-            run, leftover = block.solve(False, penalty, target, self.tol * length, monitor)
-            new_g = block.operator.value(block.x) + penalty * (block.x - v)
-            yield run, new_g + (leftover + penalty * (target - block.x)) / length
+            ratio = block.lipschitz * softness
+            length = 1 if ratio < 1 else 1 / (1 + ratio**2)
+            target = z - length * g / r
+            run, leftover = block.solve(False, r, target, self.tol * length, monitor)
+            new_g = block.operator.value(block.x) + r * (block.x - v)
+            yield run, new_g + (leftover + r * (target - block.x)) / length
             step = block.x - z
-            change = new_g - g - penalty * step
-            if moved := float(step @ (penalty * step)):
-                seen = r * math.sqrt(change @ (change / penalty) / moved)
-                block.lipschitz = max(block.lipschitz, min(seen, 2 * max(block.lipschitz, r)))
+            change = new_g - g - r * step
+            if moved := float(step @ (r * step)):
+                seen = math.sqrt(change @ (change / r) / moved) / softness
+                block.lipschitz = max(block.lipschitz, min(seen, 2 * max(block.lipschitz, 1 / softness)))
             z, g = block.x, new_g
 
     def forces(self, x: Array) -> Array:

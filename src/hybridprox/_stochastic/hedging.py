@@ -1,8 +1,8 @@
 """Algorithm 1 of Buscaglia, Lotito and Parente: inexact progressive hedging.
 
-M. Buscaglia, P. A. Lotito and L. A. Parente, An inexact algorithm for stochastic variational
-inequalities. Norms are weighted by the probabilities. P_N averages over the nodes of the tree, and
-P_M = I - P_N. Since x_k lies in N and w_k in M, z = x_k - w_k / r holds both. With the pair (7),
+The paper is An inexact algorithm for stochastic variational inequalities. P_N averages over the
+nodes of the tree, and P_M = I - P_N. Since x_k lies in N and w_k / r in M, z = x_k - w_k / r holds
+both. With the pair (7),
 
     d = x_k - x_hat,     e = x_k - w_hat,     u = P_N d - P_M e,
 
@@ -17,16 +17,17 @@ import numpy as np
 
 from .._base.monitor import Monitor
 from .._base.result import Status
-from .._base.steps import extragradient_step, projection_length
+from .._base.steps import projection_length
 from .._base.types import Array
 from .anderson import Anderson
+from .metric import Metric
 from .options import HedgingOptions
 from .subproblems import Failure, Pairs, Subproblems
-from .tree import Tree
 
-#: r changes when the residuals are out of balance by more than this factor: at most
-#: MAX_CHANGES times, so that the paper's theory holds in the end, and SPACING iterations apart.
-IMBALANCE, MAX_CHANGES, SPACING = 10.0, 20, 10
+#: r changes after SPACING iterations, then ever more rarely, and MAX_CHANGES times at most, so
+#: that the paper's theory holds in the end.
+SPACING, SPACING_GROWTH, MAX_CHANGES = 5, 0.1, 200
+MAX_FAILURES = 8
 #: No unit of a residual is below this part of the variable, or of its force.
 LEAST_SHARE = 1e-2
 #: Where a size vanishes at the solution, this part of the largest seen stands in for it.
@@ -35,160 +36,149 @@ VANISHING_SHARE = 1e-3
 
 @dataclass
 class Trial:
-    """An iterate with its pairs, scaled. The means are P_N on the shared variables."""
+    """An iterate with its pairs. x_k, P_N d and P_M e cover the shared variables alone."""
 
     z: Array
     x_k: Array
-    r: float
+    r: Array
     pairs: Pairs
     mean_d: Array
-    mean_e: Array
+    disagreement: Array
     u: Array
-    #: <d, e>, and the norms of u, of the paper's other vector v, of P_M w_hat and of r P_N d.
+    #: <d, e>, and the norms of u, of its shared part, and of the paper's other vector v.
     separation: float
     u_norm: float
+    shared_norm: float
     v_norm: float
-    primal: float
-    dual: float
-    #: The norms of w_hat and of w_k.
-    x_norm: float
-    w_norm: float
+    #: No rank has a residual that is clearly above the tolerance.
+    is_near: bool
+
+    def forces(self) -> Array:
+        """On the shared variables, r (z - x_hat), which lies in F(w_hat) + N(w_hat)."""
+        shared = self.x_k.shape[1]
+        return np.asarray(self.r[:, :shared] * (self.z[:, :shared] - self.x_k + self.pairs.d[:, :shared]))
 
     def multipliers(self) -> Array:
-        """The w in M for which F(w_hat) + w + N(w_hat) contains r P_N d."""
+        """The w of mean zero for which F(w_hat) + w + N(w_hat) contains r P_N d."""
         w, shared = np.zeros(self.z.shape), self.x_k.shape[1]
-        w[:, :shared] = self.r * (self.x_k - (self.z + self.pairs.d)[:, :shared] + self.mean_d)
+        w[:, :shared] = self.r[:, :shared] * self.mean_d - self.forces()
         return w
 
 
 class Hedging:
-    def __init__(
-        self, solver: Subproblems, tree: Tree, scale: Array, least_r: float, tol: float, options: HedgingOptions, monitor: Monitor
-    ) -> None:
-        self.solver, self.tree, self.scale, self.least_r = solver, tree, scale, least_r
+    def __init__(self, solver: Subproblems, metric: Metric, tol: float, options: HedgingOptions, monitor: Monitor) -> None:
+        self.solver, self.metric, self.team = solver, metric, metric.tree.team
         self.tol, self.options, self.monitor = tol, options, monitor
         self.nit = 0
         #: The last iterate that was kept.
         self.trial: Trial | None = None
         self.failure: Failure | None = None
-        self._largest = np.zeros(2)
-        self._units: Array | None = None
+        self._largest, self._units = np.zeros(2), np.full((2, metric.tree.n), np.inf)
+        self._measured: tuple[Trial, dict[str, float]] | None = None
 
-    def run(self, z: Array, r: float) -> Status:
-        options, anderson = self.options, Anderson(self.tree, int(self.options.anderson))
-        plain, changes, last_change = None, 0, 0
+    def run(self, z: Array) -> Status:
+        options, metric = self.options, self.metric
+        anderson = Anderson(metric, int(options.anderson))
+        plain, landmark, changes, next_change, failures = None, None, 0, 1.0 + SPACING, 0
         while self.nit < options.maxiter:
             self.nit += 1
-            trial = self._evaluate(z, r)
-            if isinstance(trial, Failure):
-                if trial.status != Status.STALLED or not options.adaptive or changes >= MAX_CHANGES:
-                    self.failure = trial
-                    return trial.status
-                # A larger r makes every subproblem easier.
-                z, r = self._with_r(z if plain is None else plain, r, IMBALANCE * r)
-                self.least_r, plain, changes = r, None, changes + 1
-                anderson.forget()
-                continue
-            if plain is not None and self.trial and not trial.u_norm <= self.trial.u_norm:
+            trial = self._evaluate(z)
+            if plain is not None and self._is_worse(trial):
                 z, plain = plain, None
                 anderson.forget()
                 continue
-            self.trial = trial
+            if isinstance(trial, Failure):
+                failures += 1
+                if trial.status != Status.STALLED or not options.adaptive or failures > MAX_FAILURES:
+                    self.failure = trial
+                    return trial.status
+                z = metric.change(z, metric.stiffened())
+                anderson.forget()
+                continue
+            self.trial, landmark = trial, landmark or trial
             if (status := self._review(trial)) is not None:
                 return status
 
             alpha = float(projection_length(trial.separation, trial.u_norm**2))
-            step = extragradient_step(0.0, trial.u, options.tau * alpha)
-            z, plain = z + step, None
-            may_change = options.adaptive and changes < MAX_CHANGES and self.nit - last_change >= SPACING
-            if may_change and (balanced := max(_balanced_r(trial), self.least_r)) != r:
-                z, r = self._with_r(z, r, balanced)
-                changes, last_change = changes + 1, self.nit
+            z, plain = metric.less(z, trial.u[None], [options.tau * alpha]), None
+            if options.adaptive and changes < MAX_CHANGES and self.nit >= next_change:
+                dx = (trial.pairs.w_hat - landmark.pairs.w_hat)[:, : metric.tree.shared]
+                lags = trial.shared_norm < trial.u_norm / 2
+                z = metric.change(z, metric.learnt(dx, trial.forces() - landmark.forces(), lags))
+                landmark, changes = trial, changes + 1
+                next_change = self.nit + SPACING + int(SPACING_GROWTH * changes)
                 anderson.forget()
-            elif (accelerated := anderson.extrapolate(z, step)) is not None:
+            elif (accelerated := anderson.extrapolate(z, trial.u, trial.u_norm)) is not None:
                 z, plain = accelerated, z
         return Status.ITERATION_LIMIT
 
-    def _with_r(self, z: Array, old: float, new: float) -> tuple[Array, float]:
-        """The same x_k and w_k under another r."""
-        (x_k,), shared, z = self.tree.average(z), self.tree.shared, z.copy()
-        z[:, :shared] = x_k + (z[:, :shared] - x_k) * (old / new)
-        return z, new
+    def _is_worse(self, trial: Trial | Failure) -> bool:
+        """The safeguard of an extrapolated point."""
+        if isinstance(trial, Failure):
+            return trial.status != Status.TIME_LIMIT
+        return self.trial is not None and not trial.u_norm <= self.trial.u_norm
 
-    def _evaluate(self, z: Array, r: float) -> Trial | Failure:
-        tree, shared = self.tree, self.tree.shared
-        (x_k,) = tree.average(z)
-        pairs = self.solver.solve(z, x_k, r, self.options.sigma, self.monitor.seconds_left())
+    def _evaluate(self, z: Array) -> Trial | Failure:
+        metric, shared = self.metric, self.metric.tree.shared
+        (x_k,) = metric.average(z)
+        pairs = self.solver.solve(z, x_k, metric.r, self.options.sigma, self.monitor.seconds_left())
         d, e = pairs.d, pairs.e
         with np.errstate(all="ignore"):
-            mean_d, mean_e = tree.average(d, e)
-            spread, w, x = e[:, :shared] - mean_e, x_k - z[:, :shared], x_k - e[:, :shared]
-            u = d.copy()
-            np.subtract(mean_d, spread, out=u[:, :shared])
-            factors = [(d, e), (u, u), (spread, spread), (x, x), (w, w)]
-            if self.options.stop == "paper":
-                factors += [(d, d), (e, e)]
-            local = [tree.inner(a, b) for a, b in factors]
+            mean_d, mean_e = metric.average(d, e)
+            disagreement = np.subtract(e[:, :shared], mean_e, out=mean_e)
+            u_shared = mean_d - disagreement
+            u = np.hstack([u_shared, d[:, shared:]])
+            factors = [(d, e), (u, u), (u_shared, u_shared)] + [(d, d), (e, e)] * (self.options.stop == "paper")
+            local = [metric.inner(a, b) for a, b in factors]
+            # A glance at one scenario saves most iterations the full measurement.
+            glance = abs(metric.r[:1] * np.hstack([mean_d[:1], d[:1, shared:]])) / self._units[1]
+            is_far = max(disagreement.max(initial=0) / self._units[0].max(), glance.max(initial=0)) > self.tol
         failed = pairs.failure is not None or not math.isfinite(sum(local))
-        failures, separation, uu, primal, xx, ww, *both = tree.team.sum([failed, *local]).tolist()
+        failures, far, separation, uu, uu_shared, *both = self.team.sum([failed, is_far, *local]).tolist()
         if failures:
-            failure = pairs.failure or Failure(Status.NOT_FINITE, 0)
-            failure = Failure(failure.status, tree.first + failure.scenario, failure.certificate)
-            return min((f for f in tree.team.gather(failure if failed else None) if f), key=lambda f: f.status)
-        u_norm, v_norm, primal, dual, x_norm, w_norm = (
-            math.sqrt(max(square, 0)) for square in (uu, sum(both) - uu, primal, uu - primal, xx, ww)
-        )
-        return Trial(z, x_k, r, pairs, mean_d, mean_e, u, separation, u_norm, v_norm, primal, r * dual, x_norm, r * w_norm)
+            mine = pairs.failure or Failure(Status.NOT_FINITE, 0)
+            mine = Failure(mine.status, metric.tree.first + mine.scenario, mine.certificate)
+            return min(filter(None, self.team.gather(mine if failed else None)), key=lambda f: f.status)
+        norms = (math.sqrt(max(square, 0)) for square in (uu, uu_shared, sum(both) - uu))
+        return Trial(z, x_k, metric.r, pairs, mean_d, disagreement, u, separation, *norms, not far)
 
     def _review(self, trial: Trial) -> Status | None:
         """The stopping test and the callback. All ranks reach the same decision."""
         if self.options.stop == "paper":
-            is_solved = trial.v_norm <= self.tol
+            is_solved = trial.v_norm <= self.tol * math.sqrt(self.options.r or self.metric.first[0])
         else:
-            # The largest entry is at least the weighted mean, which is known already.
-            means = np.array([trial.primal, trial.dual])
-            stale = self._units is None or self.nit % SPACING == 0
-            worth_measuring = stale or (means <= self.tol * np.linalg.norm(self._units, axis=1)).all()
+            worth_measuring = trial.is_near or self.nit % (4 * SPACING) == 0
             is_solved = worth_measuring and max(self.residuals(trial).values()) <= self.tol
         if self.monitor.listening:
-            stop = self.monitor.report(self.nit, trial.pairs.w_hat, self.residuals(trial), r=trial.r)
-            if self.tree.team.sum(stop) and not is_solved:
+            stop = self.monitor.report(self.nit, trial.pairs.w_hat, self.residuals(trial))
+            if self.team.sum(stop) and not is_solved:
                 return Status.STOPPED
         return Status.SOLVED if is_solved else None
 
     def residuals(self, trial: Trial) -> dict[str, float]:
         """The largest entries of P_M w_hat and of r P_N d, each relative to its unit: the user's
         1, unless the problem's own scale is smaller or the variable's much larger."""
-        tree, scale, pairs, shared = self.tree, self.scale, trial.pairs, self.tree.shared
-        columns = np.zeros((5, tree.n))
-        columns[0] = _largest(pairs.w_hat) / scale
-        columns[1] = _largest(self.solver.forces(pairs.w_hat)) * scale
-        columns[2, :shared] = _largest(pairs.e[:, :shared] - trial.mean_e)
-        columns[3] = trial.r * np.append(_largest(trial.mean_d), _largest(pairs.d[:, shared:]))
+        if self._measured is not None and self._measured[0] is trial:
+            return self._measured[1]
+        pairs, shared = trial.pairs, self.metric.tree.shared
+        columns = np.zeros((5, trial.z.shape[1]))
+        columns[0] = _largest(pairs.w_hat)
+        columns[1] = _largest(self.solver.forces(pairs.w_hat))
+        columns[2, :shared] = _largest(trial.disagreement)
+        columns[3] = _largest(trial.r * np.hstack([trial.mean_d, pairs.d[:, shared:]]))
         columns[4] = pairs.error
-        columns = tree.team.max(columns)
-        own = columns[:2].max(axis=1)
+        columns = self.team.max(columns)
+        # In these units all variables have about the same curvature.
+        scale = np.array([self.metric.scale, 1 / self.metric.scale])
+        own = (columns[:2] / scale).max(axis=1)
         self._largest = np.maximum(self._largest, own)
         own = np.maximum(own, VANISHING_SHARE * self._largest)
-        own = np.where(own > 0, own, np.inf)
-        units = np.maximum(np.minimum([1 / scale, scale], own[:, None]), LEAST_SHARE * columns[:2])
-        self._units = units
-        primal, dual = (columns[2:4] / units).max(axis=1).tolist()
-        return {"primal": max(primal, float(columns[4, 0])), "dual": dual}
+        own = np.where(own > 0, own, np.inf)[:, None] * scale
+        self._units = np.maximum(np.minimum(1, own), LEAST_SHARE * columns[:2])
+        primal, dual = (columns[2:4] / self._units).max(axis=1).tolist()
+        self._measured = trial, {"primal": max(primal, float(columns[4, 0])), "dual": dual}
+        return self._measured[1]
 
 
 def _largest(array: Array) -> Array:
-    return np.asarray(np.maximum(array.max(axis=0, initial=0), -array.min(axis=0, initial=0)))
-
-
-def _balanced_r(trial: Trial) -> float:
-    """r, changed if the relative primal and dual residuals are far apart."""
-    if not trial.primal + trial.dual > 0:
-        return trial.r
-    tiny = 1e-300
-    primal = trial.primal / max(trial.x_norm, trial.primal, tiny)
-    dual = trial.dual / max(trial.w_norm, trial.dual, tiny)
-    ratio = primal / max(dual, tiny)
-    if 1 / IMBALANCE <= ratio <= IMBALANCE:
-        return trial.r
-    return trial.r * min(max(math.sqrt(ratio), 1 / IMBALANCE), IMBALANCE)
+    return np.asarray(abs(array).max(axis=0, initial=0))

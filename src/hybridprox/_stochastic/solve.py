@@ -13,6 +13,7 @@ from .._base.result import MESSAGES, Result, Status, make_result
 from .._base.types import Array
 from .general_solver import GeneralSolver
 from .hedging import Hedging
+from .metric import first_metric
 from .options import HedgingOptions
 from .scenarios import Scenario, StackedScenarios
 from .stacked_solver import StackedSolver
@@ -21,12 +22,6 @@ from .team import Team
 from .tree import Tree, read_stages
 
 METHODS = ("newton", "fixed-point")
-#: The last stage needs no agreement, so its proximal term only slows it down. It gets this part
-#: of the penalty: the first where Newton's method is sure to cope, else the second.
-LAST_STAGE_SHARES = (1e-3, 1e-1)
-#: The fixed-point algorithm slows down as r falls below the Lipschitz constant, so adapting
-#: stops at this part of it.
-LEAST_CONTRACTION = 0.5
 
 _SCENARIO_MESSAGES = {
     Status.INFEASIBLE: "Scenario {} has no feasible point. `certificate` weights its rows that conflict.",
@@ -91,21 +86,15 @@ def solve_svi(
         given = scenarios if isinstance(scenarios, StackedScenarios) else _listed(scenarios)
         tree = _read_tree(given, read_stages(stages), team)
         x, w = _read_start("x0", x0, tree), _read_start("w0", w0, tree)
+        threads = read_threads(1 if comm is not None and settings.threads is None else settings.threads)
         solver: Subproblems
         if isinstance(given, StackedScenarios) and len(given):
-            threads = 1 if comm is not None and settings.threads is None else read_threads(settings.threads)
             solver = StackedSolver(given, newton, threads)
         else:
             solver = GeneralSolver(given if isinstance(given, list) else [], tree.first, x, newton, tol)
-
-        scale, r = _choose_metric(solver, tree, settings, newton)
-        lipschitz = float(team.max(solver.prepare(scale)))
-        least_r = 0.0 if newton else LEAST_CONTRACTION * lipschitz
-        r = settings.r or max(r, 0.0 if newton else 1.1 * lipschitz)
-        z, (mean_x, mean_w) = x / scale, tree.average(x / scale, w * scale)
-        z[:, : tree.shared] = mean_x - ((w * scale)[:, : tree.shared] - mean_w) / r
-        hedging = Hedging(solver, tree, scale, min(least_r, r), tol, settings, monitor)
-        return monitor.finish(_result(hedging, hedging.run(z, float(r)), x))
+        metric = first_metric(solver, tree, settings, newton, threads)
+        hedging = Hedging(solver, metric, tol, settings, monitor)
+        return monitor.finish(_result(hedging, hedging.run(metric.join(x, w)), x))
 
 
 def _listed(scenarios: Any) -> list[Scenario]:
@@ -133,29 +122,12 @@ def _read_start(name: str, value: Any, tree: Tree) -> Array:
     return np.broadcast_to(array, shape)
 
 
-def _choose_metric(solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool) -> tuple[Array, float]:
-    """The scale of each variable, whose penalty is r / scale^2; and a first r."""
-    logs = np.log(solver.stiffness())
-    stiffness = np.exp(tree.team.sum(tree.p.sum() * logs[0] if len(logs) == 1 else tree.p @ logs))
-    is_fragile = bool(tree.team.sum(not solver.is_robust))
-    if np.ndim(options.scale):
-        scale = checks.as_vector("options['scale']", options.scale, tree.n)
-    elif options.scale:
-        # A typical shared variable keeps its units, so that options['r'] means what it says.
-        scale = stiffness**-0.5 / np.exp(np.log(stiffness[: tree.shared or tree.n] ** -0.5).mean())
-        if newton:
-            scale[tree.shared :] /= np.sqrt(LAST_STAGE_SHARES[is_fragile])
-    else:
-        scale = np.ones(tree.n)
-    return scale, float(np.exp(np.log(stiffness * scale**2)[: tree.shared or tree.n].mean()))
-
-
 def _result(hedging: Hedging, status: Status, start: Array) -> Result:
     trial, failure = hedging.trial, hedging.failure
     fields: dict[str, Any] = {"x": np.array(start), "w": np.zeros(start.shape)}
     residuals = {"primal": np.nan, "dual": np.nan}
     if trial is not None:
-        fields = {"x": trial.pairs.w_hat, "w": trial.multipliers() / hedging.scale}
+        fields = {"x": trial.pairs.w_hat, "w": trial.multipliers()}
         residuals = hedging.residuals(trial)
     message = MESSAGES[status] + _NO_AGREEMENT * (status == Status.ITERATION_LIMIT)
     if status == Status.SOLVED and hedging.options.stop == "paper":

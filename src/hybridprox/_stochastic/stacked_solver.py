@@ -13,7 +13,7 @@ from .scenarios import StackedScenarios
 from .subproblems import Failure, Pairs
 
 FAILED, OUT_OF_TIME, OUT_OF_MEMORY = -1, -2, -3
-_STACKED = ("m", "u", "q", "lower", "upper", "caps", "lipschitz")
+_STACKED = ("m", "u", "q", "lower", "upper", "caps", "lipschitz", "first_r")
 
 
 class _Stacked(ctypes.Structure):
@@ -26,7 +26,7 @@ class StackRecord(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int) for name in ("k", "groups", "low_rank", "symmetric", "newton", "threads")),
         *((name, _Stacked) for name in _STACKED),
-        *((name, ctypes.c_void_p) for name in ("starts", "members", "scale", "t")),
+        *((name, ctypes.c_void_p) for name in ("starts", "members", "t")),
         ("host", HostRecord),
         ("lapack", Lapack),
     )
@@ -36,9 +36,9 @@ class StackedSolver:
     def __init__(self, data: StackedScenarios, newton: bool, threads: int) -> None:
         self.data, m = data, data._m
         self.low_rank = data._u.size > 0
-        self.is_robust = bool(abs(m - m.transpose(0, 2, 1)).max() <= 1e-13 * abs(m).max())
+        symmetric = bool(abs(m - m.transpose(0, 2, 1)).max() <= 1e-13 * abs(m).max())
         groups = data._caps.shape[1]
-        self._record = StackRecord(m.shape[1], groups, self.low_rank, self.is_robust, newton, threads, lapack=LAPACK)
+        self._record = StackRecord(m.shape[1], groups, self.low_rank, symmetric, newton, threads, lapack=LAPACK)
         self._host = Host(self._record.host, {})
         order = np.argsort(data._groups, kind="stable")
         starts = np.searchsorted(data._groups[order], np.arange(groups + 1))
@@ -72,8 +72,8 @@ class StackedSolver:
         curved = np.where(diagonal > 1e-6 * largest, diagonal, largest)
         return np.where(curved > 0, curved, flat)
 
-    def prepare(self, scale: Array) -> float:
-        data, self._scale = self.data, np.array(scale)
+    def prepare(self, r: Array) -> float:
+        data, scale, self._first_r = self.data, r**-0.5, r[None].copy()
         if self.low_rank:
             root = np.linalg.qr((data._u * scale).transpose(0, 2, 1), mode="r")
             scaled = root @ data._m @ root.transpose(0, 2, 1)
@@ -81,14 +81,14 @@ class StackedSolver:
             scaled = scale[:, None] * data._m * scale
         # Newton's method needs only a bound, and the 2-norm is dear.
         self._lipschitz = np.linalg.norm(scaled, "fro" if self._record.newton else 2, (1, 2))
-        arrays = (data._m, data._u, data._q, data._lower, data._upper, data._caps, self._lipschitz)
+        arrays = (data._m, data._u, data._q, data._lower, data._upper, data._caps, self._lipschitz, self._first_r)
         for name, array in zip(_STACKED, arrays, strict=True):
             setattr(self._record, name, _Stacked(address(array), len(array)))
-        for name in ("starts", "members", "scale", "t"):
+        for name in ("starts", "members", "t"):
             setattr(self._record, name, address(getattr(self, f"_{name}")))
         return float(self._lipschitz.max())
 
-    def solve(self, z: Array, x_k: Array, r: float, sigma: float, seconds: float) -> Pairs:
+    def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
         if self._infeasible:
             return Pairs(z, z, z, failure=self._infeasible)
         record = ctypes.addressof(self._record)

@@ -18,7 +18,7 @@ class Failure:
 
 @dataclass
 class Pairs:
-    """The pairs (7): w_hat in the user's units, d = x_k - x_hat and e = x_k - w_hat scaled."""
+    """The pairs (7): w_hat, d = x_k - x_hat and e = x_k - w_hat."""
 
     w_hat: Array
     d: Array
@@ -29,17 +29,14 @@ class Pairs:
 
 
 class Subproblems(Protocol):
-    #: Whether Newton's method copes with a last stage whose proximal term is very weak.
-    is_robust: bool
-
     def stiffness(self) -> Array:
         """For each scenario, or one row for all: a penalty r that suits each variable."""
 
-    def prepare(self, scale: Array) -> float:
-        """Fixes the scaled variables x / scale. Returns a Lipschitz constant of F in them."""
+    def prepare(self, r: Array) -> float:
+        """Takes the first penalties. Returns a Lipschitz constant of F / r in their metric."""
 
-    def solve(self, z: Array, x_k: Array, r: float, sigma: float, seconds: float) -> Pairs:
-        """z = x_k - w_k / r; `x_k` has the shared variables alone. Both are scaled."""
+    def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
+        """z = x_k - w_k / r; `x_k` has the shared variables alone."""
 
     def forces(self, x: Array) -> Array:
         """F(x) for each scenario."""

@@ -1,12 +1,12 @@
-"""The scenario tree, and the projection on nonanticipative decisions."""
+"""The scenario tree, and sums over its nodes."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from .. import _core
 from .._base import checks
 from .._base.types import Array
 from .team import Team
@@ -29,18 +29,24 @@ def read_stages(stages: Any) -> list[int]:
 class _Stage:
     """The nodes of one stage that this rank's scenarios pass through."""
 
-    def __init__(self, columns: slice, prefixes: Sequence[History], p: Array, team: Team) -> None:
+    def __init__(self, columns: slice, prefixes: Sequence[History], team: Team) -> None:
         numbers: dict[History, int] = {}
         self.columns = columns
-        self.node = np.array([numbers.setdefault(key, len(numbers)) for key in prefixes], int)
-        self.sums = sparse.csr_array((p, (self.node, np.arange(p.size))), (len(numbers), p.size))
+        self.node = np.array([numbers.setdefault(key, len(numbers)) for key in prefixes], np.intc)
+        self.shape = (len(numbers), columns.stop - columns.start)
         # Only a node whose scenarios lie on several ranks needs to be exchanged.
         holders = Counter(key for part in team.gather(list(numbers)) for key in part)
         split = [key for key, count in holders.items() if count > 1]
         self.split_count = len(split)
         self.slots = np.array([i for i, key in enumerate(split) if key in numbers], int)
         self.split = np.array([numbers[key] for key in split if key in numbers], int)
-        self.mass = np.ones((len(numbers), 1))
+
+    def sums(self, weights: Array, array: Array) -> Array:
+        """Over this rank's scenarios of each node."""
+        if not all(self.shape):
+            return np.zeros(self.shape)
+        place = (self.shape[0], self.columns.start, self.shape[1])
+        return np.asarray(_core.sum_over_nodes(weights, array, self.node, *place))
 
 
 class Tree:
@@ -73,40 +79,26 @@ class Tree:
             _Stage(
                 slice(ends[t], ends[t + 1]),
                 [history[:t] for history in histories] if t and histories else [()] * p.size,
-                self.p,
                 team,
             )
             for t in range(depth + 1)
         ]
-        ones = [np.ones((p.size, 1))] * len(self._stages)
-        for stage, mass in zip(self._stages, self._node_sums(ones, self._stages), strict=True):
-            stage.mass = mass
 
-    def average(self, *arrays: Array) -> list[Array]:
-        """P_N on the shared variables of each array: the conditional mean over each node."""
-        stages = self._stages * len(arrays)
-        blocks = [array[:, stage.columns] for array in arrays for stage in self._stages]
-        sums = self._node_sums(blocks, stages)
-        means = [(total / stage.mass)[stage.node] for total, stage in zip(sums, stages, strict=True)]
-        k = len(self._stages)
-        return [means[i] if k == 1 else np.hstack(means[i : i + k]) for i in range(0, len(means), k)]
-
-    def _node_sums(self, blocks: list[Array], stages: list[_Stage]) -> list[Array]:
-        sums = [
-            (self.p @ block)[None] if len(stage.mass) == 1 else stage.sums @ block
-            for block, stage in zip(blocks, stages, strict=True)
-        ]
-        if not any(stage.split_count for stage in stages):
-            return sums
-        messages = [np.zeros((stage.split_count, total.shape[1])) for total, stage in zip(sums, stages, strict=True)]
-        for message, total, stage in zip(messages, sums, stages, strict=True):
-            message[stage.slots] = total[stage.split]
-        received = self.team.sum(np.concatenate([message.ravel() for message in messages]))
-        for message, total, stage in zip(messages, sums, stages, strict=True):
-            total[stage.split] = received[: message.size].reshape(message.shape)[stage.slots]
-            received = received[message.size :]
+    def sums(self, weights: Array, *arrays: Array) -> list[list[Array]]:
+        """For each array and stage, the weighted sums over each node, from all ranks."""
+        sums = [[stage.sums(weights, array) for stage in self._stages] for array in arrays]
+        split = [(stage, total) for part in sums for stage, total in zip(self._stages, part, strict=True) if stage.split_count]
+        if split:
+            messages = [np.zeros((stage.split_count, stage.shape[1])) for stage, _ in split]
+            for message, (stage, total) in zip(messages, split, strict=True):
+                message[stage.slots] = total[stage.split]
+            received = self.team.sum(np.concatenate([message.ravel() for message in messages]))
+            for message, (stage, total) in zip(messages, split, strict=True):
+                total[stage.split] = received[: message.size].reshape(message.shape)[stage.slots]
+                received = received[message.size :]
         return sums
 
-    def inner(self, a: Array, b: Array) -> float:
-        """This rank's part of the expected inner product."""
-        return float(self.p @ np.einsum("sj,sj->s", a, b))
+    def spread(self, by_node: Iterable[Array]) -> Array:
+        """Gives each scenario the values of its nodes: a row of shared variables."""
+        parts = [values.take(stage.node, axis=0) for values, stage in zip(by_node, self._stages, strict=True)]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -31,6 +31,8 @@ from .saddle import Point, Saddle
 FIRST_STEP, FIRST_STEP_OF_LEVELS = 1.0, 1e6
 #: A subproblem that cannot be made easier gets this many Newton steps.
 MAX_STEPS_WHEN_FIXED = 500
+#: Smoothing starts at this part of the error for each limit.
+FIRST_WIDTH = 0.5
 
 
 def generalized(saddle: Saddle, options: VariationalOptions, tol: float, problem: Mapping[str, Any]) -> Method:
@@ -136,7 +138,7 @@ def _solve(
             newton.state = exact
             return exact.point, count, True
         elif length < 1 and width == 0 and saddle.walls and norm(error) < math.inf:
-            newton.smooth(0.5 * norm(error) / walls)
+            newton.smooth(FIRST_WIDTH * norm(error) / walls)
         elif length == 0:
             break
         elif length == 1 and width and norm(newton.residual(newton.state)) < width * walls:

@@ -1,0 +1,75 @@
+!> Sums over scenarios, shared among threads in a way that leaves their order fixed.
+!>
+!> `weights` holds each scenario's probability times its penalties. The other arrays may cover
+!> only the first `width` variables.
+module expectations
+   use kinds, only: dp
+   use vectors, only: dot
+   implicit none
+   private
+   public :: weighted_products, node_sums, subtract_combination
+
+   !> Fewer numbers than this do not repay waking the threads.
+   real(dp), parameter :: parallel_size = 2.0e4_dp
+
+contains
+
+   !> For each scenario, the weighted inner products of b with k arrays.
+   subroutine weighted_products(n, width, count, k, weights, a, b, threads, products)
+      integer, intent(in) :: n, width, count, k, threads
+      real(dp), intent(in) :: weights(n, count), a(width, count, k), b(width, count)
+      real(dp), intent(out) :: products(k, count)
+
+      integer, parameter :: block = 512
+      real(dp) :: weighted(block)
+      integer :: s, i, first, last
+
+      !$omp parallel do num_threads(threads) if (real(width, dp)*count > parallel_size) &
+      !$omp default(shared) private(weighted, i, first, last)
+      do s = 1, count
+         products(:, s) = 0
+         do first = 1, width, block
+            last = min(first + block - 1, width)
+            weighted(:last - first + 1) = weights(first:last, s)*b(first:last, s)
+            do i = 1, k
+               products(i, s) = products(i, s) + dot(last - first + 1, a(first:last, s, i), weighted)
+            end do
+         end do
+      end do
+   end subroutine weighted_products
+
+   !> The weighted sums of the `width` variables after `offset`, over the scenarios of each node.
+   subroutine node_sums(n, count, nodes, offset, width, node, weights, a, sums)
+      integer, intent(in) :: n, count, nodes, offset, width
+      integer, intent(in) :: node(count) !! counted from 0
+      real(dp), intent(in) :: weights(n, count), a(n, count)
+      real(dp), intent(out) :: sums(width, nodes)
+
+      integer :: s
+
+      sums = 0
+      do s = 1, count
+         sums(:, node(s) + 1) = sums(:, node(s) + 1) &
+                                + weights(offset + 1:offset + width, s)*a(offset + 1:offset + width, s)
+      end do
+   end subroutine node_sums
+
+   !> difference <- b less a combination of k arrays.
+   subroutine subtract_combination(n, count, k, a, coefficients, b, threads, difference)
+      integer, intent(in) :: n, count, k, threads
+      real(dp), intent(in) :: a(n, count, k), coefficients(k), b(n, count)
+      real(dp), intent(out) :: difference(n, count)
+
+      integer :: s, i
+
+      !$omp parallel do num_threads(threads) if (real(n, dp)*count > parallel_size) &
+      !$omp default(shared) private(i)
+      do s = 1, count
+         difference(:, s) = b(:, s)
+         do i = 1, k
+            difference(:, s) = difference(:, s) - coefficients(i)*a(:, s, i)
+         end do
+      end do
+   end subroutine subtract_combination
+
+end module expectations

@@ -1,0 +1,120 @@
+"""The penalties r, one for each scenario and variable, and the inner product that they define.
+
+With every r equal this is the paper's setting. Otherwise it is the same method in the metric
+sum p r x^2, in which P_N is a weighted mean and w = r (P_N z - z) still has mean zero.
+"""
+
+import numpy as np
+
+from .. import _core
+from .._base import checks
+from .._base.types import Array
+from .options import HedgingOptions
+from .subproblems import Subproblems
+from .tree import Tree
+
+#: A first r, as a part of the diagonal of F', which overstates the curvature along most lines.
+FIRST_SHARE = 0.05
+#: The last stage needs no agreement, so its proximal term only slows it down. It gets this part
+#: of the penalty: less would cost Newton's method more steps than it saves iterations.
+LAST_STAGE_SHARE = 0.2
+#: Unless told otherwise, the fixed-point algorithm keeps r above this multiple of the Lipschitz
+#: constant, where its map contracts.
+CONTRACTION = 1.1
+#: A penalty changes by at most this factor at a time, and stays in this range of the solver's own.
+LARGEST_CHANGE, RANGE = 3.0, (1e-3, 1e8)
+#: Changes below this part of the typical one say nothing about a curvature.
+QUIET = 1e-3
+
+
+class Metric:
+    def __init__(self, tree: Tree, first: Array, natural: Array, least: Array, threads: int) -> None:
+        self.tree, self.threads = tree, threads
+        #: The relative sizes of the variables.
+        self.scale = natural**-0.5
+        #: For each variable: the first penalty, the solver's own estimate, and the least allowed.
+        self.first, self.natural, self._least = first, natural, least
+        self._ones = np.ones((tree.p.size, tree.n))
+        self._set(first * self._ones)
+
+    def _set(self, r: Array) -> None:
+        self.r, self._weights = r, self.tree.p[:, None] * r
+        (self._mass,) = self.tree.sums(self._weights, self._ones)
+
+    def average(self, *arrays: Array) -> list[Array]:
+        """P_N, on the shared variables of each array."""
+        sums = self.tree.sums(self._weights, *arrays)
+        return [self.tree.spread(map(np.divide, totals, self._mass)) for totals in sums]
+
+    def products(self, arrays: Array, b: Array) -> Array:
+        """This rank's part of the inner products of b, which may hold only the shared variables."""
+        if not b.size:
+            return np.zeros(len(arrays))
+        return np.asarray(np.ones(len(b)) @ _core.scenario_products(self._weights, arrays, b, self.threads))
+
+    def inner(self, a: Array, b: Array) -> float:
+        return float(self.products(a[None], b)[0])
+
+    def less(self, b: Array, arrays: Array, coefficients: Array | list[float]) -> Array:
+        """b minus a combination of the arrays."""
+        return np.asarray(_core.less_combination(b, arrays, coefficients, self.threads)) if b.size else b
+
+    def join(self, x: Array, w: Array) -> Array:
+        """z = P_N x - P_M (w / r)."""
+        z, shared = np.array(x, order="C"), self.tree.shared
+        pull = w / self.r
+        mean_x, mean_pull = self.average(z, pull)
+        z[:, :shared] = mean_x - (pull[:, :shared] - mean_pull)
+        return z
+
+    def change(self, z: Array, r: Array) -> Array:
+        """Takes new penalties, and returns the z that holds the same x_k and w_k under them."""
+        (x_k,), shared, z = self.average(z), self.tree.shared, z.copy()
+        z[:, :shared] = x_k + (z[:, :shared] - x_k) * (self.r[:, :shared] / r[:, :shared])
+        self._set(r)
+        return z
+
+    def learnt(self, dx: Array, dw: Array, last_stage_lags: bool) -> Array:
+        """Penalties nearer to each scenario's curvature |dw| / |dx| in each shared variable.
+
+        A scenario at a kink does not move, and its w must travel far: that calls for a large r.
+        One that is indifferent follows the others sooner with a small r.
+        """
+        tree, r = self.tree, self.r.copy()
+        shared, own = tree.shared, r[:, : tree.shared]
+        dx, dw = abs(dx), abs(dw) / own
+        squares = tree.team.sum(tree.p @ (dx**2 + dw**2)) * self.natural[:shared]
+        quiet = QUIET * np.sqrt(squares.max(initial=0) / self.natural[:shared]) + 1e-300
+        own *= np.clip((dw + quiet) / (dx + quiet), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        if last_stage_lags:
+            r[:, shared:] /= LARGEST_CHANGE
+        return np.asarray(np.clip(r, self._least, np.maximum(RANGE[1] * self.natural, self.first), out=r))
+
+    def stiffened(self) -> Array:
+        """Penalties under which every subproblem is easier, and from which they will not fall."""
+        lowest = -self.tree.team.max(-self.r.min(axis=0, initial=np.inf))
+        self._least = LARGEST_CHANGE**2 * lowest
+        return np.maximum(self.r, self._least)
+
+
+def first_metric(solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool, threads: int) -> Metric:
+    logs, leading = np.log(solver.stiffness()), slice(tree.shared or None)
+    natural = FIRST_SHARE * np.exp(tree.team.sum(tree.p.sum() * logs[0] if len(logs) == 1 else tree.p @ logs))
+    suited = natural.copy()
+    if newton:
+        suited[tree.shared :] *= LAST_STAGE_SHARE
+    if np.ndim(options.scale):
+        shape = checks.as_vector("options['scale']", options.scale, tree.n) ** -2.0
+    else:
+        shape = suited / _typical(suited[leading]) if options.scale else np.ones(tree.n)
+    r = (options.r or _typical((suited / shape)[leading])) * shape
+    lipschitz = float(tree.team.max(solver.prepare(r)))
+    if newton:
+        return Metric(tree, r, natural, RANGE[0] * suited, threads)
+    least = np.maximum(CONTRACTION * lipschitz * r, RANGE[0] * natural)
+    first = r if options.r else max(CONTRACTION * lipschitz, 1) * r
+    return Metric(tree, first, natural, least, threads)
+
+
+def _typical(values: Array) -> float:
+    return float(np.exp(np.log(values).mean()))

@@ -1,0 +1,62 @@
+"""Run by test_mpi.py on each rank. It prints "ok" if all is as it should be."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py.MPI import COMM_WORLD as comm
+
+import hybridprox as hp
+from hybridprox._experiments.game import random_game
+
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
+import farmer
+import financial_planning
+
+
+def agree(scenarios, stages, mine):
+    """`scenarios` gives those of a slice."""
+    serial = hp.solve_svi(scenarios(slice(None)), stages, tol=1e-9)
+    shared = hp.solve_svi(scenarios(mine), stages, tol=1e-9, comm=comm)
+    assert shared.success
+    assert shared.x == pytest.approx(serial.x[mine], abs=1e-5)
+
+
+def answers():
+    alternate = slice(comm.rank, None, 2)
+    agree(farmer.scenarios().__getitem__, farmer.STAGES, alternate)
+    agree(farmer.scenarios().__getitem__, farmer.STAGES, slice(3 * comm.rank))  # one rank is empty
+    for mine in (alternate, slice(3) if comm.rank else slice(3, None)):
+        agree(financial_planning.SCENARIOS.__getitem__, financial_planning.STAGES, mine)
+    game = random_game("H", 30, 5, 0)
+    agree(game.scenarios, game.stages, alternate)
+    targets = np.random.default_rng(0).standard_normal((6, 3))
+
+    def three_stages(part):
+        history = np.array([[0], [0], [1], [2], [1], [0]])[part]
+        return hp.StackedScenarios(np.eye(3), targets[part], np.full(6, 1 / 6)[part], history=history)
+
+    agree(three_stages, [1, 1, 1], alternate)
+
+
+def failures():
+    def solve(F=np.copy, **keywords):
+        scenario = hp.Scenario(lambda x: F(x) - comm.rank, 0.5, bounds=keywords.pop("bounds", None))
+        return hp.solve_svi([scenario], [1, 1], comm=comm, **keywords)
+
+    for calls in (0, 12):
+        budget = iter(range(calls + 10**6 * (comm.rank == 0)))
+        with pytest.raises(KeyError if comm.rank else RuntimeError, match="mine"):
+            solve(lambda x, budget=budget: x if next(budget, None) is not None else {}["mine"])
+    with pytest.raises(ValueError if comm.rank else RuntimeError, match="bounds"):
+        solve(bounds=[(comm.rank, 0.5)] * 2)
+    stop = (lambda x, state: True) if comm.rank else None
+    assert solve(callback=stop).status is hp.Status.STOPPED
+    assert solve(options={"time_limit": 1000 * comm.rank}).status is hp.Status.TIME_LIMIT
+    assert solve(lambda x: x + (np.nan if comm.rank else 0)).scenario == 1
+    assert solve().success
+
+
+globals()[sys.argv[1]]()
+print("ok")
