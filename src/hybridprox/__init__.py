@@ -3,10 +3,12 @@
 from ._base.result import Result, Status
 from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
+from ._convex.quadratic import solve_qp
+from ._files.mps import read_mps
 from ._scipy import scipy_method
 from ._stochastic.scenarios import Scenario, StackedScenarios
 from ._stochastic.solve import solve_svi
 from ._variational.operators import Affine
 from ._variational.solve import solve_vi
 
-__all__ = ["Affine", "Scenario", "StackedScenarios", "solve_svi", "solve_vi", "CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]
+__all__ = ["Affine", "read_mps", "solve_qp", "Scenario", "StackedScenarios", "solve_svi", "solve_vi", "CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]

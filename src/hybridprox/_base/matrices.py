@@ -38,6 +38,10 @@ def add(a: Matrix, b: Matrix) -> Matrix:
     return a + b if sparse.issparse(a) and sparse.issparse(b) else densify(a) + densify(b)
 
 
+def count_entries(matrix: Matrix) -> int:
+    return int(matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix))
+
+
 def is_finite(matrix: Matrix) -> bool:
     if isinstance(matrix, LinearOperator):
         return bool(np.isfinite(matrix.rmatvec(np.ones(matrix.shape[0]))).all())

@@ -8,16 +8,16 @@ import sys
 from collections.abc import Callable, Collection
 from importlib import metadata
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 BAD_INPUT, INTERRUPTED = 2, 130
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, prog: str, description: str, epilog: str | None = None) -> None:
+    def __init__(self, prog: str, description: str, epilog: str | None = None, **more: Any) -> None:
         # An abbreviation would stop working when a later release adds a similar flag.
-        super().__init__(prog, description=description, epilog=epilog, allow_abbrev=False)
+        super().__init__(prog, description=description, epilog=epilog, allow_abbrev=False, **more)
         self.add_argument("--version", action="version", version=metadata.version("hybridprox"))
 
     def error(self, message: str) -> NoReturn:

@@ -55,8 +55,14 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _as_text(cell) for key, cell in row.items()} for row in rows)
     _write(path, text.getvalue().encode())
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a name as a formula. A name that starts
+    with one gets another, so that dropping the first always restores the name."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r'")) else cell
 
 
 def write_figure(path: Path, figure: Any) -> None:

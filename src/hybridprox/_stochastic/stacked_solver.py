@@ -13,6 +13,8 @@ from .scenarios import StackedScenarios
 from .subproblems import Failure, Pairs
 
 FAILED, OUT_OF_TIME, OUT_OF_MEMORY = -1, -2, -3
+#: A thread is worth waking for this many multiplications.
+WORK_OF_A_THREAD = 10_000
 _STACKED = ("m", "u", "q", "lower", "upper", "caps", "lipschitz", "first_r")
 
 
@@ -37,7 +39,8 @@ class StackedSolver:
         self.data, m = data, data._m
         self.low_rank = data._u.size > 0
         symmetric = bool(abs(m - m.transpose(0, 2, 1)).max() <= 1e-13 * abs(m).max())
-        groups = data._caps.shape[1]
+        groups, work = data._caps.shape[1], len(data) * data._q.shape[1] * m.shape[1]
+        threads = min(threads, 1 + work // WORK_OF_A_THREAD)
         self._record = StackRecord(m.shape[1], groups, self.low_rank, symmetric, newton, threads, lapack=LAPACK)
         self._host = Host(self._record.host, {})
         order = np.argsort(data._groups, kind="stable")

@@ -32,7 +32,7 @@ FIRST_STEP, FIRST_STEP_OF_LEVELS = 1.0, 1e6
 #: A subproblem that cannot be made easier gets this many Newton steps.
 MAX_STEPS_WHEN_FIXED = 500
 #: Smoothing starts at this part of the error for each limit.
-FIRST_WIDTH = 0.5
+FIRST_WIDTH = 0.05
 
 
 def generalized(saddle: Saddle, options: VariationalOptions, tol: float, problem: Mapping[str, Any]) -> Method:

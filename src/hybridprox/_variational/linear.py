@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from .._base.matrices import densify, sparsify
+from .._base.matrices import count_entries, densify, sparsify
 from .._base.types import Array, Mask, Matrix
 
 #: A system goes to LAPACK if it has at most this many rows, or this part of it is filled.
@@ -33,7 +33,7 @@ class SaddleSystem:
     def load(self, top: Matrix, rows: Matrix, left: Array, right: Array) -> None:
         n, size = top.shape[0], len(left)
         self._sign = np.where(np.arange(size) < n, 1.0, -1.0)
-        self.dense = size <= DENSE_SIZE or _count(top) + 2 * _count(rows) >= DENSE_SHARE * size**2
+        self.dense = size <= DENSE_SIZE or count_entries(top) + 2 * count_entries(rows) >= DENSE_SHARE * size**2
         if self.dense:
             self.matrix = np.zeros((size, size))
             self.matrix[:n, :n], self.matrix[n:, :n] = densify(top), -densify(rows)
@@ -138,7 +138,3 @@ class SaddleSystem:
                 break
             solution, error = candidate, float(abs(residual).max()) / size
         return solution, error if size else 0.0
-
-
-def _count(matrix: Matrix) -> int:
-    return int(matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix))

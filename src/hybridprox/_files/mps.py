@@ -1,0 +1,118 @@
+"""`read_mps`: linear and quadratic programs in MPS and QPS files."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint
+
+from .._base import checks
+from .._base.types import Array, Indices, Matrix
+from .sections import Entries, Sections
+from .text import FileError, decode, read_bytes
+
+MAX_BYTES = 1 << 28
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """Minimise x'P x / 2 + q'x + constant subject to `bounds` and `constraints`.
+
+    If the file maximises, P, q and `constant` are negated, so that `solve_qp` takes them as they
+    are. `objective` gives the value in the file's own sense.
+    """
+
+    name: str
+    P: Matrix
+    q: Array
+    constant: float
+    bounds: Bounds
+    constraints: LinearConstraint
+    maximize: bool
+    variable_names: list[str]
+    row_names: list[str]
+
+    def objective(self, x: Any) -> float:
+        x = checks.as_vector("x", x, self.q.size)
+        value = float(self.q @ x + self.constant + (0 if self.P is None else x @ (self.P @ x) / 2))
+        return 0.0 - value if self.maximize else value
+
+    def __repr__(self) -> str:
+        return f"<{self.name!r}: {self.q.size} variables, {len(self.row_names)} rows>"
+
+
+def read_mps(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Model:
+    """Read an LP or a QP from a fixed or free MPS file, which may be compressed with gzip.
+
+    Solve it with `solve_qp(m.P, m.q, bounds=m.bounds, constraints=m.constraints)`. The result
+    also has `name`, `constant`, `maximize`, `variable_names`, `row_names` and `objective(x)`.
+
+    Raises ValueError, with the line number, for anything that is not a continuous LP or QP,
+    and for content of more than `max_bytes` (256 MiB) after decompression.
+    """
+    checks.require_count("max_bytes", max_bytes)
+    name = os.fsdecode(path)
+    try:
+        return _assemble(_parse(decode(read_bytes(path, max_bytes))))
+    except FileError as error:
+        raise ValueError(f"{name}, {error}" if error.line else f"{name}: {error}") from None
+
+
+def _parse(text: str) -> Sections:
+    """Fields are split at white space. Only fixed columns allow names with spaces, so those are
+    tried second; if both fail, the error is that of the reading which got further."""
+    try:
+        return Sections(text, fixed=False)
+    except FileError as free:
+        try:
+            return Sections(text, fixed=True)
+        except FileError as fixed:
+            raise fixed if (fixed.line or 0) > (free.line or 0) else free from None
+
+
+def _assemble(file: Sections) -> Model:
+    n, kinds, sign = len(file.columns), np.array(file.kinds), -1.0 if file.maximize else 1.0
+    rows, columns, values = _unique(file.entries, n, "this column already has an entry in this row")
+    is_cost = rows == file.objective
+    q = np.zeros(n)
+    q[columns[is_cost]] = sign * values[is_cost]
+    kept = np.flatnonzero(kinds != "N")
+    matrix = sparse.csr_array((values, (rows, columns)), (len(kinds), n))[kept]
+    limits = np.array([file.row_limits(row) for row in kept.tolist()]).reshape(-1, 2)
+    names = list(file.rows)
+    return Model(
+        name=file.name,
+        P=sign * _hessian(file, n) if file.quadratic.lines else None,
+        q=q,
+        constant=0.0 - sign * file.rhs.get(file.objective, 0.0),
+        bounds=Bounds(*file.variable_limits()),
+        constraints=LinearConstraint(matrix, limits[:, 0], limits[:, 1]),
+        maximize=file.maximize,
+        variable_names=list(file.columns),
+        row_names=[names[row] for row in kept],
+    )
+
+
+def _hessian(file: Sections, n: int) -> Matrix:
+    hint = "; QUADOBJ lists one triangle only" * file.one_triangle
+    rows, columns, values = _unique(file.quadratic, n, f"this entry was already given{hint}")
+    matrix = sparse.csr_array((values, (rows, columns)), (n, n))
+    if file.one_triangle:
+        return matrix + sparse.triu(matrix, 1, format="csr").T
+    mirrored = np.asarray(matrix[columns, rows]).ravel()
+    if (unequal := abs(values - mirrored) > 1e-9 * abs(values)).any():
+        line = file.quadratic.lines[int(unequal.argmax())]
+        raise FileError("QMATRIX lists both triangles, but this entry has no equal across the diagonal", line)
+    return matrix
+
+
+def _unique(entries: Entries, width: int, complaint: str) -> tuple[Indices, Indices, Array]:
+    """Readers disagree on whether a repeated entry adds or replaces, so it is refused."""
+    rows, columns = np.array(entries.rows, np.int64), np.array(entries.columns, np.int64)
+    keys = rows * width + columns
+    order = np.argsort(keys, kind="stable")
+    if (repeats := order[1:][np.diff(keys[order]) == 0]).size:
+        raise FileError(complaint, entries.lines[int(repeats.min())])
+    return rows, columns, np.array(entries.values, float)

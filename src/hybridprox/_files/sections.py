@@ -1,0 +1,243 @@
+"""The sections of an MPS file, read line by line. docs/quadratic.md states the conventions."""
+
+import math
+from array import array
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._base.types import Array
+from .text import FileError, lines
+
+#: A limit of this size is no limit.
+INFINITE = 1e20
+#: The columns of the six fields of fixed format.
+_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False, "MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
+_UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ", "LAZYCONS", "USERCUTS")
+_DISCRETE = "only continuous variables are supported"
+
+
+class Entries:
+    """Of a sparse matrix, with the line of each."""
+
+    def __init__(self) -> None:
+        self.rows, self.columns, self.lines = array("q"), array("q"), array("q")
+        self.values = array("d")
+
+    def add(self, row: int, column: int, value: float, line: int) -> None:
+        self.rows.append(row)
+        self.columns.append(column)
+        self.values.append(value)
+        self.lines.append(line)
+
+
+class Sections:
+    def __init__(self, text: str, fixed: bool) -> None:
+        self.name, self.maximize, self.one_triangle = "", False, True
+        self.rows: dict[str, int] = {}
+        self.columns: dict[str, int] = {}
+        self.kinds: list[str] = []
+        self.objective, self._objective_name = -1, ""
+        self.entries, self.quadratic = Entries(), Entries()
+        self.rhs: dict[int, float] = {}
+        self.ranges: dict[int, float] = {}
+        #: The lower and the upper bounds that were given, each with its line.
+        self._bounds: tuple[dict[int, tuple[float, int]], ...] = ({}, {})
+        self._set_names: dict[str, str] = {}
+        self._seen: set[str] = set()
+        self._section, self._line = "", 1
+        self._read(text, fixed)
+
+    def _read(self, text: str, fixed: bool) -> None:
+        handlers: dict[str, Callable[[list[str]], None]] = {
+            "NAME": self._nothing, "OBJSENSE": self._sense, "OBJNAME": self._choose_objective,
+            "ROWS": self._row, "COLUMNS": self._column, "RHS": self._side, "RANGES": self._side,
+            "BOUNDS": self._bound, "QUADOBJ": self._product, "QMATRIX": self._product,
+            "QSECTION": self._product, "ENDATA": self._nothing,
+        }
+        handle: Callable[[list[str]], None] = self._nothing
+        keywords = {*handlers, *_UNSUPPORTED}
+        for self._line, line in lines(text):
+            words = line.split()
+            if line[0] == "*" or line == "\x1a":
+                continue
+            if line[0] not in " \t" and self._is_header(words, keywords):
+                self._begin(words, line)
+                handle = handlers[self._section]
+            elif self._section == "ENDATA":
+                raise self._error("there is more after ENDATA")
+            else:
+                handle(self._fixed_fields(line) if fixed and self._section != "OBJSENSE" else words)
+        if self._section != "ENDATA":
+            raise self._error("the file ends without ENDATA; it may be truncated")
+        if not self.columns:
+            raise self._error("the file has no variables")
+
+    def _error(self, message: str) -> FileError:
+        return FileError(message, self._line)
+
+    def _is_header(self, words: list[str], keywords: set[str]) -> bool:
+        """In free format, data too may start in the first column, and bear a keyword's name."""
+        word = words[0].upper()
+        if word not in keywords:
+            if len(words) == 1 and self._section not in ("OBJSENSE", "OBJNAME", "ENDATA"):
+                raise self._error(f"unknown section {_quoted(words[0])}")
+            return False
+        if word == "NAME":
+            return "ROWS" not in self._seen or len(words) == 1
+        return len(words) <= 1 + (word in ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION"))
+
+    def _begin(self, words: list[str], line: str) -> None:
+        section = words[0].upper()
+        kind = "quadratic" if section[0] == "Q" else section
+        if self._section == "ENDATA":
+            raise self._error("there is more after ENDATA")
+        if section in _UNSUPPORTED:
+            raise self._error(f"{section} is not supported: only continuous LPs and QPs are")
+        if kind in self._seen:
+            raise self._error(f"there is a second {kind} section")
+        self._section = section
+        self._seen.add(kind)
+        if section == "NAME":
+            self.name = line[4:].strip()
+        elif section == "OBJSENSE" and words[1:]:
+            self._sense(words[1:])
+        elif section == "OBJNAME" and words[1:]:
+            self._choose_objective(words[1:])
+        elif section == "COLUMNS" and self._objective_name and self.objective < 0:
+            raise self._error(f"OBJNAME names {_quoted(self._objective_name)}, which is no N row")
+        elif section == "QSECTION" and words[1:] and self._find(self.rows, "row", words[1]) != self.objective:
+            raise self._error("quadratic constraints are not supported")
+        if kind == "quadratic":
+            self.one_triangle = section != "QMATRIX"
+
+    def _fixed_fields(self, line: str) -> list[str]:
+        ends = [0, *(end for _, end in _FIELDS)]
+        gaps = [line[a:b] for a, (b, _) in zip(ends, _FIELDS, strict=False)] + [line[ends[-1] : 72]]
+        if "\t" in line or "".join(gaps).strip():
+            raise self._error("the line fits neither free nor fixed format")
+        return [field for a, b in _FIELDS if (field := line[a:b].strip())]
+
+    def _nothing(self, words: list[str]) -> None:
+        raise self._error(f"expected a section such as ROWS, but found {_quoted(words[0])}")
+
+    def _sense(self, words: list[str]) -> None:
+        if len(words) != 1 or words[0].upper() not in _SENSES:
+            raise self._error(f"OBJSENSE must be MIN or MAX, not {_quoted(' '.join(words))}")
+        self.maximize = _SENSES[words[0].upper()]
+
+    def _choose_objective(self, words: list[str]) -> None:
+        if len(words) != 1 or self.rows:
+            raise self._error("OBJNAME takes one name, and must come before ROWS")
+        self._objective_name = words[0]
+
+    def _row(self, words: list[str]) -> None:
+        if len(words) != 2 or words[0].upper() not in ("N", "E", "L", "G"):
+            raise self._error("a row needs a type, which is N, E, L or G, and a name")
+        kind, name = words[0].upper(), words[1]
+        if name in self.rows:
+            raise self._error(f"there is a second row named {_quoted(name)}")
+        if kind == "N" and self.objective < 0 and self._objective_name in ("", name):
+            self.objective = len(self.rows)
+        self.rows[name] = len(self.rows)
+        self.kinds.append(kind)
+
+    def _column(self, words: list[str]) -> None:
+        if len(words) > 1 and words[1].upper().strip("'\"") == "MARKER" and words[1] not in self.rows:
+            raise self._error(f"this is an integer marker; {_DISCRETE}")
+        column = self.columns.setdefault(words[0], len(self.columns))
+        for row, word in self._pairs(self.rows, "row", words[1:]):
+            self.entries.add(row, column, self._number(word), self._line)
+
+    def _side(self, words: list[str]) -> None:
+        """RHS and RANGES, whose set name may be missing."""
+        named, values = len(words) % 2, self.rhs if self._section == "RHS" else self.ranges
+        pairs = list(self._pairs(self.rows, "row", words[named:]))
+        self._require_one_set(words[0] if named else "")
+        for row, word in pairs:
+            if row in values:
+                raise self._error(f"this row already has an entry in {self._section}")
+            values[row] = self._number(word) if row == self.objective else self._limit(word)
+            lower, upper = self.row_limits(row)
+            if self.kinds[row] != "N" and not (lower < math.inf and upper > -math.inf):
+                raise self._error("with this infinite value, no point satisfies the row")
+
+    def _bound(self, words: list[str]) -> None:
+        kind, rest = words[0].upper(), words[1:]
+        if kind in ("BV", "LI", "UI", "SC", "SI"):
+            raise self._error(f"bound type {kind} is discrete; {_DISCRETE}")
+        if kind not in ("LO", "UP", "FX", "FR", "MI", "PL"):
+            raise self._error(f"unknown bound type {_quoted(words[0])}")
+        has_value = kind in ("LO", "UP", "FX") or len(rest) == 3
+        if len(rest) - has_value not in (1, 2):
+            raise self._error("a bound needs a type, a set name, a column and, for most types, a value")
+        value = self._limit(rest.pop()) if has_value else 0.0
+        column = self._find(self.columns, "column", rest[-1])
+        self._require_one_set(rest[0] if len(rest) == 2 else "")
+        sides = {
+            "LO": (value, None), "UP": (None, value), "FX": (value, value),
+            "FR": (-math.inf, math.inf), "MI": (-math.inf, None), "PL": (None, math.inf),
+        }[kind]
+        for given, limit in zip(self._bounds, sides, strict=True):
+            if limit is not None:
+                given[column] = limit, self._line
+
+    def _product(self, words: list[str]) -> None:
+        first = self._find(self.columns, "column", words[0])
+        for second, word in self._pairs(self.columns, "column", words[1:]):
+            i, j = sorted((first, second)) if self.one_triangle else (first, second)
+            self.quadratic.add(i, j, self._number(word), self._line)
+
+    def _pairs(self, names: dict[str, int], noun: str, words: list[str]) -> Iterator[tuple[int, str]]:
+        if len(words) not in (2, 4):
+            raise self._error(f"expected a name and then one or two pairs of a {noun} and a number")
+        for i in range(0, len(words), 2):
+            yield self._find(names, noun, words[i]), words[i + 1]
+
+    def _find(self, names: dict[str, int], noun: str, name: str) -> int:
+        if name not in names:
+            raise self._error(f"unknown {noun} {_quoted(name)}")
+        return names[name]
+
+    def _require_one_set(self, name: str) -> None:
+        if name and self._set_names.setdefault(self._section, name) != name:
+            raise self._error(f"{self._section} has a second set, {_quoted(name)}; keep only one")
+
+    def _number(self, word: str, finite: bool = True) -> float:
+        try:
+            value = float(word.replace("D", "e").replace("d", "e"))
+        except ValueError:
+            value = math.nan
+        if value != value or "_" in word or not word.isascii() or (finite and math.isinf(value)):
+            raise self._error(f"{_quoted(word)} is not a {'finite ' * finite}number")
+        return value
+
+    def _limit(self, word: str) -> float:
+        value = self._number(word, finite=False)
+        return value if abs(value) < INFINITE else math.copysign(math.inf, value)
+
+    def row_limits(self, row: int) -> tuple[float, float]:
+        kind, side = self.kinds[row], self.rhs.get(row, 0.0)
+        width = self.ranges.get(row, 0.0 if kind == "E" else math.inf)
+        if kind == "L" or (kind == "E" and width < 0):
+            return -math.inf if math.isinf(width) else side - abs(width), side
+        return side, math.inf if math.isinf(width) else side + abs(width)
+
+    def variable_limits(self) -> tuple[Array, Array]:
+        lower, upper = np.zeros(len(self.columns)), np.full(len(self.columns), np.inf)
+        for limits, given in zip((lower, upper), self._bounds, strict=True):
+            limits[list(given)] = [value for value, _ in given.values()]
+        for column, (value, _) in self._bounds[1].items():
+            if value < 0 and column not in self._bounds[0]:
+                lower[column] = -np.inf
+        if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            j = int(empty.argmax())
+            line = max(given[j][1] for given in self._bounds if j in given)
+            name = _quoted(list(self.columns)[j])
+            raise FileError(f"no value of {name} lies between its bounds {lower[j]:g} and {upper[j]:g}", line)
+        return lower, upper
+
+
+def _quoted(word: str) -> str:
+    return repr(word if len(word) <= 40 else word[:40] + "...")
