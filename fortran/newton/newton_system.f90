@@ -21,6 +21,7 @@ module newton_system
    type :: system_t
       logical :: sparse
       logical :: doubtful                   !! the factors may have lost many digits
+      integer :: level                      !! of the boost in the present factors
       logical :: exhausted                  !! memory ran out
       logical, allocatable :: held(:)       !! set by the caller, as are theta and stiff
       real(dp), allocatable :: theta(:), stiff(:)
@@ -35,6 +36,12 @@ module newton_system
    real(dp), parameter :: refined = 1.0e-11_dp
    !> A pivot this far below its diagonal entry calls for refinement.
    real(dp), parameter :: small_pivot = 1.0e-8_dp
+   !> Added to the diagonal when rounding defeats a factorisation: relative to it if the system
+   !> is dense, and in the model's units if it is sparse.
+   real(dp), parameter :: dense_boosts(4) = [0.0_dp, 1.0e-14_dp, 1.0e-12_dp, 1.0e-10_dp]
+   real(dp), parameter :: sparse_boosts(4) = [0.0_dp, 1.0e-10_dp, 1.0e-8_dp, 1.0e-7_dp]
+   !> A solution with this relative residual shows that the factors are worthless.
+   real(dp), parameter :: worthless = 1.0e-2_dp
 
 contains
 
@@ -64,18 +71,25 @@ contains
       type(model_t), intent(in) :: problem
       logical, intent(out) :: ok
 
-      real(dp), parameter :: boosts(3) = [0.0_dp, 1.0e-13_dp, 1.0e-10_dp]
-      integer :: attempt
-
-      do attempt = 1, size(boosts)
-         if (self%sparse) then
-            call factorise_sparse(self, problem, 1.0e3_dp*boosts(attempt), ok)
-         else
-            call factorise_dense(self, problem, boosts(attempt), ok)
-         end if
-         if (ok .or. self%exhausted) return
-      end do
+      self%level = 0
+      call factorise_higher(self, problem, ok)
    end subroutine factorise
+
+   subroutine factorise_higher(self, problem, ok)
+      type(system_t), target, intent(inout) :: self
+      type(model_t), intent(in) :: problem
+      logical, intent(out) :: ok
+
+      ok = .false.
+      do while (self%level < size(dense_boosts) .and. .not. (ok .or. self%exhausted))
+         self%level = self%level + 1
+         if (self%sparse) then
+            call factorise_sparse(self, problem, sparse_boosts(self%level), ok)
+         else
+            call factorise_dense(self, problem, dense_boosts(self%level), ok)
+         end if
+      end do
+   end subroutine factorise_higher
 
    subroutine factorise_dense(self, problem, boost, ok)
       type(system_t), intent(inout) :: self
@@ -257,29 +271,53 @@ contains
       logical, intent(out) :: ok                 !! the solution is finite
       real(dp), intent(in), optional :: accuracy !! a relative residual that is good enough
 
-      real(dp) :: goal, error, new_error
-      integer :: sweep
+      real(dp) :: goal, error, size_of_right
 
       call drop_out(self, problem, u)
       if (self%doubtful) self%right = u
       call substitute(self, problem, u)
+      if (self%doubtful) then
+         goal = refined
+         if (present(accuracy)) goal = accuracy
+         size_of_right = scaled_norm(problem, self%right)
+         do
+            call refine(self, problem, goal*size_of_right, u, error)
+            ! A boost leaves a residual of its own, though never one above the right side.
+            if (error <= merge(worthless, 1.0_dp, self%level == 1)*size_of_right) exit
+            if (self%level == size(dense_boosts)) exit
+            call factorise_higher(self, problem, ok)
+            if (.not. ok) return
+            u = self%right
+            call substitute(self, problem, u)
+         end do
+      end if
       ok = is_finite(one_norm(size(u), u))
-      if (.not. (ok .and. self%doubtful)) return
+   end subroutine solve_system
 
-      goal = refined
-      if (present(accuracy)) goal = accuracy
-      goal = goal*scaled_norm(problem, self%right)
+   subroutine refine(self, problem, goal, u, error)
+      type(system_t), intent(inout) :: self
+      type(model_t), intent(in) :: problem
+      real(dp), intent(in) :: goal
+      real(dp), intent(inout) :: u(problem%n + problem%m)
+      real(dp), intent(out) :: error
+
+      real(dp) :: last_error, new_error
+      integer :: sweep
+
       call find_residual(self, problem, u, error)
       do sweep = 1, max_refinements
-         if (error <= goal) exit
+         if (.not. error > goal) exit
          call substitute(self, problem, self%correction)
          self%candidate = u + self%correction
          call find_residual(self, problem, self%candidate, new_error)
-         if (new_error < error) u = self%candidate
-         if (.not. new_error < error/2) exit
-         error = new_error
+         last_error = error
+         if (new_error < error) then
+            u = self%candidate
+            error = new_error
+         end if
+         if (.not. error < last_error/2) exit
       end do
-   end subroutine solve_system
+   end subroutine refine
 
    subroutine substitute(self, problem, u)
       type(system_t), intent(inout) :: self

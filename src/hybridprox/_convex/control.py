@@ -25,6 +25,8 @@ class Schedule:
     slow: float
     largest_c: float
     largest_gamma: float = 1e18
+    #: Whether gamma also grows when c does. Sparse LDL' fails once their product is too large.
+    together: bool = True
 
 
 #: L-BFGS-B pays for a large c in conditioning. A Newton step does not, short of rounding.
@@ -32,7 +34,7 @@ SCHEDULES = {
     Inner.LBFGSB: Schedule(10, 10, 5, 0.25, 1e8),
     Inner.BFGS: Schedule(1e5, 1e7, 30, 0.01, 1e9),
     Inner.HESSIAN: Schedule(1e5, 1e7, 30, 0.01, 1e9),
-    Inner.CONSTANT: Schedule(1e8, 1e8, 10, 0.1, 1e11),
+    Inner.CONSTANT: Schedule(1e8, 1e8, 10, 0.1, 1e13, 1e14, together=False),
 }
 
 #: An iteration is idle unless it leaves at most this part of the best residual.
@@ -87,7 +89,7 @@ class Control:
         lags = matters & (slackness > schedule.slow * before["slackness"])
         too_stiff = ~matters & (now["outcome"] == Outcome.UNACCEPTED)
         c = now["c"] * schedule.growth ** (slow * (1.0 * lags - too_stiff))
-        gamma = now["gamma"] * schedule.growth**slow
+        gamma = now["gamma"] * schedule.growth ** (slow & (schedule.together | ~lags))
         batch.progress["c"][rows] = np.minimum(c, np.maximum(schedule.largest_c, now["c"]))
         batch.progress["gamma"][rows] = np.minimum(gamma, schedule.largest_gamma)
 
@@ -96,6 +98,8 @@ class Control:
         idle = now["best_residual"] > PROGRESS * self.record[rows]
         self.record[rows] = np.where(idle, self.record[rows], now["best_residual"])
         stuck = (now["outcome"] == Outcome.UNACCEPTED) | (now["gamma"] >= self.schedule.largest_gamma)
+        if not self.schedule.together:
+            stuck |= now["c"] >= self.schedule.largest_c
         self.hopeless[rows] = (self.hopeless[rows] * (self.idle[rows] > 0) + stuck) * idle
         self.idle[rows] = count = (self.idle[rows] + 1) * idle
         far = now["largest_x"] > np.maximum(FAR * now["first_x"], 1.5 * before["largest_x"])

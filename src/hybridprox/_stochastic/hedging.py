@@ -50,7 +50,8 @@ class Trial:
     u_norm: float
     shared_norm: float
     v_norm: float
-    #: No rank has a residual that is clearly above the tolerance.
+    #: On no rank is the disagreement, or any residual, clearly above the tolerance.
+    agreed: bool
     is_near: bool
 
     def forces(self) -> Array:
@@ -104,7 +105,7 @@ class Hedging:
             if options.adaptive and changes < MAX_CHANGES and self.nit >= next_change:
                 dx = (trial.pairs.w_hat - landmark.pairs.w_hat)[:, : metric.tree.shared]
                 lags = trial.shared_norm < trial.u_norm / 2
-                z = metric.change(z, metric.learnt(dx, trial.forces() - landmark.forces(), lags))
+                z = metric.change(z, metric.learnt(dx, trial.forces() - landmark.forces(), lags, trial.agreed))
                 landmark, changes = trial, changes + 1
                 next_change = self.nit + SPACING + int(SPACING_GROWTH * changes)
                 anderson.forget()
@@ -132,15 +133,16 @@ class Hedging:
             local = [metric.inner(a, b) for a, b in factors]
             # A glance at one scenario saves most iterations the full measurement.
             glance = abs(metric.r[:1] * np.hstack([mean_d[:1], d[:1, shared:]])) / self._units[1]
-            is_far = max(disagreement.max(initial=0) / self._units[0].max(), glance.max(initial=0)) > self.tol
+            apart = disagreement.max(initial=0) > self.tol * self._units[0, :shared].max(initial=0)
+            flags = [apart, apart or glance.max(initial=0) > self.tol]
         failed = pairs.failure is not None or not math.isfinite(sum(local))
-        failures, far, separation, uu, uu_shared, *both = self.team.sum([failed, is_far, *local]).tolist()
+        failures, split, far, separation, uu, uu_shared, *both = self.team.sum([failed, *flags, *local]).tolist()
         if failures:
             mine = pairs.failure or Failure(Status.NOT_FINITE, 0)
             mine = Failure(mine.status, metric.tree.first + mine.scenario, mine.certificate)
             return min(filter(None, self.team.gather(mine if failed else None)), key=lambda f: f.status)
         norms = (math.sqrt(max(square, 0)) for square in (uu, uu_shared, sum(both) - uu))
-        return Trial(z, x_k, metric.r, pairs, mean_d, disagreement, u, separation, *norms, not far)
+        return Trial(z, x_k, metric.r, pairs, mean_d, disagreement, u, separation, *norms, not split, not far)
 
     def _review(self, trial: Trial) -> Status | None:
         """The stopping test and the callback. All ranks reach the same decision."""

@@ -74,11 +74,12 @@ class Metric:
         self._set(r)
         return z
 
-    def learnt(self, dx: Array, dw: Array, last_stage_lags: bool) -> Array:
+    def learnt(self, dx: Array, dw: Array, last_stage_lags: bool, agreed: bool) -> Array:
         """Penalties nearer to each scenario's curvature |dw| / |dx| in each shared variable.
 
         A scenario at a kink does not move, and its w must travel far: that calls for a large r.
-        One that is indifferent follows the others sooner with a small r.
+        One that is indifferent follows the others sooner with a small r. Once the scenarios have
+        `agreed`, the largest r come down, since they magnify rounding in the dual residual.
         """
         tree, r = self.tree, self.r.copy()
         shared, own = tree.shared, r[:, : tree.shared]
@@ -86,6 +87,9 @@ class Metric:
         squares = tree.team.sum(tree.p @ (dx**2 + dw**2)) * self.natural[:shared]
         quiet = QUIET * np.sqrt(squares.max(initial=0) / self.natural[:shared]) + 1e-300
         own *= np.clip((dw + quiet) / (dx + quiet), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        if agreed:
+            highest = tree.team.max((own / self.natural[:shared]).max(initial=0))
+            np.minimum(own, max(highest / LARGEST_CHANGE**4, 1) * self.natural[:shared], out=own)
         if last_stage_lags:
             r[:, shared:] /= LARGEST_CHANGE
         return np.asarray(np.clip(r, self._least, np.maximum(RANGE[1] * self.natural, self.first), out=r))
