@@ -1,5 +1,6 @@
-"""`minimize` beside SLSQP, trust-constr, NLopt's AUGLAG and IPOPT. Answers are judged, not statuses.
+"""`minimize` beside SLSQP, trust-constr, NLopt's AUGLAG and IPOPT.
 
+Answers are judged, not statuses.
 Arguments choose among the sections small, dense, large and planted; the default is all.
 """
 
@@ -69,13 +70,17 @@ def auglag(p: NumpyProblem) -> Solver:
     return solve
 
 
-def ipopt(x: Any, f: Any, rows: list[Any], limits: list[Any], bounds: Any, **options: Any) -> Solver:
+def ipopt(
+    x: Any, f: Any, rows: list[Any], limits: list[Any], bounds: Any, **options: Any
+) -> Solver:
     """IPOPT gets symbolic functions, which cost it less than Python's, and its set-up is free."""
     options = {"print_level": 0, "sb": "yes", **options}
     nlp = {"x": x, "f": f, "g": casadi.vertcat(*rows)}
     solver = casadi.nlpsol("ipopt", "ipopt", nlp, {"print_time": False, "ipopt": options})
     lbg, ubg = (np.hstack([[], *(pair[side] for pair in limits)]) for side in (0, 1))
-    return lambda x0: solver(x0=x0, lbx=bounds.lb, ubx=bounds.ub, lbg=lbg, ubg=ubg)["x"].full()[:, 0]
+    return lambda x0: solver(x0=x0, lbx=bounds.lb, ubx=bounds.ub, lbg=lbg, ubg=ubg)["x"].full()[
+        :, 0
+    ]
 
 
 def small_ipopt(p: NumpyProblem) -> Solver:
@@ -91,9 +96,17 @@ def small() -> None:
     solvers = {
         "hybridprox": (partial(like_scipy, hp.minimize), STARTS, 1e-6),
         "hybridprox, tol 1e-9": (partial(like_scipy, hp.minimize, tol=1e-9), STARTS, 1e-9),
-        "hybridprox, lbfgsb": (partial(like_scipy, hp.minimize, options={"inner": "lbfgsb"}), STARTS, 1e-6),
+        "hybridprox, lbfgsb": (
+            partial(like_scipy, hp.minimize, options={"inner": "lbfgsb"}),
+            STARTS,
+            1e-6,
+        ),
         "SLSQP": (partial(slsqp, tol=1e-7), STARTS, 1e-6),
-        "trust-constr": (partial(like_scipy, scipy.optimize.minimize, method="trust-constr"), SLOW_STARTS, 1e-6),
+        "trust-constr": (
+            partial(like_scipy, scipy.optimize.minimize, method="trust-constr"),
+            SLOW_STARTS,
+            1e-6,
+        ),
         "AUGLAG": (auglag, SLOW_STARTS, 1e-6),
         "IPOPT": (small_ipopt, STARTS, 1e-6),
     }
@@ -136,7 +149,9 @@ def large_solve(name: str, n: int, rival: bool) -> tuple[float, float, float, fl
         rows = [casadi.DM(sparse.csc_matrix(p.linear.A)) @ x, *curved]
         limits = [(c.lb, c.ub) for c in (p.linear, *p.curved)]
         options = {"hessian_approximation": "limited-memory", "max_wall_time": IPOPT_SECONDS}
-        seconds, point = timed(partial(ipopt(x, f, rows, limits, p.bounds, tol=1e-6, **options), p.x0))
+        seconds, point = timed(
+            partial(ipopt(x, f, rows, limits, p.bounds, tol=1e-6, **options), p.x0)
+        )
     else:
         seconds, point = timed(lambda: hp.minimize(**p.arguments()).x)
     return seconds, peak_megabytes(), p.fun(point)[0], p.violation(point)

@@ -34,13 +34,17 @@ def measure(solver: str, problem: QP, limit: float) -> tuple[float, bool]:
     """Seconds, infinite unless the answer is right; and whether the status is false.
     Each solve has a process of its own, since not every peer has a time limit."""
     ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(target=attempt, args=(solver, problem, limit, theirs))
+    process = multiprocessing.get_context("fork").Process(
+        target=attempt, args=(solver, problem, limit, theirs)
+    )
     process.start()
     ours.recv()
     seconds, right, claim = ours.recv() if ours.poll(1.1 * limit) else (np.inf, False, None)
     process.kill()
     process.join()
-    return seconds if right and seconds <= limit else np.inf, claim is False or (bool(claim) and not right)
+    return seconds if right and seconds <= limit else np.inf, claim is False or (
+        bool(claim) and not right
+    )
 
 
 def compare(largest: float, limit: float) -> dict[str, list[float]]:
@@ -50,10 +54,18 @@ def compare(largest: float, limit: float) -> dict[str, list[float]]:
     title = f"{len(problems)} problems, {limit:g} s each; a failure is charged that"
     header(title, "solver", "solved", "shifted geometric mean, ms", "false statuses", "not solved")
     for solver in [name for name in sys.argv if name in SOLVERS] or SOLVERS:
-        times[solver], false = zip(*(measure(solver, p, limit) for p in problems.values()), strict=True)
+        times[solver], false = zip(
+            *(measure(solver, p, limit) for p in problems.values()), strict=True
+        )
         failed = [name for name, t in zip(problems, times[solver], strict=True) if t == np.inf]
         mean = 1e3 * geometric_mean(np.minimum(times[solver], limit), SHIFT)
-        row(solver, len(problems) - len(failed), mean, sum(false), " ".join(failed) * (len(failed) < 9))
+        row(
+            solver,
+            len(problems) - len(failed),
+            mean,
+            sum(false),
+            " ".join(failed) * (len(failed) < 9),
+        )
     return times
 
 
@@ -69,7 +81,9 @@ def whole() -> None:
     labels = {"xlabel": "time, as a multiple of the best solver's", "ylabel": "problems solved"}
     axes = Figure(layout="constrained").add_subplot(xscale="log", **labels)
     for solver, own in times.items():
-        axes.step(factors, [(np.isfinite(own) & (own <= f * best)).sum() for f in factors], label=solver)
+        axes.step(
+            factors, [(np.isfinite(own) & (own <= f * best)).sum() for f in factors], label=solver
+        )
     axes.legend()
     path = Path(__file__).parents[1] / "build" / "qp_profile.svg"
     path.parent.mkdir(exist_ok=True)
@@ -77,16 +91,29 @@ def whole() -> None:
 
 
 def control() -> None:
-    header("40 steps of control, ms a solve", "variables", "cold", "warm", "ratio", "largest difference")
+    header(
+        "40 steps of control, ms a solve",
+        "variables",
+        "cold",
+        "warm",
+        "ratio",
+        "largest difference",
+    )
     for masses, horizon in ((6, 30), (12, 40), (20, 60)):
         plant, random = Masses(masses, horizon), np.random.default_rng(0)
         state = np.append(random.uniform(-2, 2, masses), np.zeros(masses))
         last, totals, difference = hp.solve_qp(**plant.problem(state).arguments()), np.zeros(2), 0.0
         for _ in range(40):
-            state = plant.a @ state + plant.b @ last.x[: plant.inputs] + 0.01 * random.standard_normal(2 * masses)
+            state = (
+                plant.a @ state
+                + plant.b @ last.x[: plant.inputs]
+                + 0.01 * random.standard_normal(2 * masses)
+            )
             solve = partial(hp.solve_qp, **plant.problem(state).arguments())
             cold_seconds, cold = timed(solve)
-            warm_seconds, last = timed(partial(solve, x0=plant.shifted(last.x), y0=plant.shifted(last.y)))
+            warm_seconds, last = timed(
+                partial(solve, x0=plant.shifted(last.x), y0=plant.shifted(last.y))
+            )
             assert cold.success and last.success
             totals += cold_seconds, warm_seconds
             difference = max(difference, float(abs(cold.x - last.x).max()))
@@ -95,5 +122,9 @@ def control() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    for section in [name for name in sys.argv[1:] if name not in SOLVERS] or ("small", "control", "whole"):
+    for section in [name for name in sys.argv[1:] if name not in SOLVERS] or (
+        "small",
+        "control",
+        "whole",
+    ):
         globals()[section]()

@@ -47,10 +47,14 @@ def farmer() -> None:
 
     scenarios = crops.scenarios(99)
     blocks = [s.constraints for s in scenarios]
-    rows = sparse.hstack([np.vstack([b.A[:, :3] for b in blocks]), sparse.block_diag([b.A[:, 3:] for b in blocks])])
+    rows = sparse.hstack(
+        [np.vstack([b.A[:, :3] for b in blocks]), sparse.block_diag([b.A[:, 3:] for b in blocks])]
+    )
     upper = np.append([np.inf] * 3, np.tile(scenarios[0].bounds.ub[3:], 99))
     cost = np.append(crops.COST[:3], np.tile(crops.COST[3:] / 99, 99))
-    exact = linprog(cost, -rows, -np.hstack([b.lb for b in blocks]), bounds=np.c_[0 * cost, upper]).x[:3]
+    exact = linprog(
+        cost, -rows, -np.hstack([b.lb for b in blocks]), bounds=np.c_[0 * cost, upper]
+    ).x[:3]
     header("The farmer, 99 scenarios", "solver", "seconds", "iterations", "error in acres")
     seconds, result = timed(partial(hp.solve_svi, scenarios, crops.STAGES), 2)
     row("hybridprox", seconds, result.nit, float(abs(result.x[0, :3] - exact).max()))
@@ -84,7 +88,14 @@ def rank() -> None:
 def parallel() -> None:
     header("Family H, 5000 scenarios", "workers", "seconds", "speed-up")
     one, two = (timed(partial(solve, random_game(*PARALLEL_GAME), k), 2)[0] for k in (1, 2))
-    command = [Path(sys.executable).with_name("mpiexec"), "-n", "2", sys.executable, __file__, "rank"]
+    command = [
+        Path(sys.executable).with_name("mpiexec"),
+        "-n",
+        "2",
+        sys.executable,
+        __file__,
+        "rank",
+    ]
     ranks = float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
     for name, seconds in (("one thread", one), ("two threads", two), ("two ranks", ranks)):
         row(name, seconds, one / seconds)

@@ -43,9 +43,15 @@ def petsc(problem: dict[str, Any]) -> Iterator[tuple[str, float, float]]:
         np.savez(file, **parts, q=q, x0=problem["x0"], lower=problem["bounds"].lb + 0 * q)
         file.flush()
         command = ["/usr/bin/python3", str(Path(__file__).with_name("petsc_vi.py")), file.name]
-        run = subprocess.run(command, env=environment, capture_output=True, text=True) if folders else None
+        run = (
+            subprocess.run(command, env=environment, capture_output=True, text=True)
+            if folders
+            else None
+        )
     if run is None or run.returncode:
-        print("PETSc is skipped: it needs python3-petsc4py-real and python3-scipy.", file=sys.stderr)
+        print(
+            "PETSc is skipped: it needs python3-petsc4py-real and python3-scipy.", file=sys.stderr
+        )
         return
     for line in run.stdout.splitlines():
         name, seconds, error = line.split(",")
@@ -98,7 +104,9 @@ def traffic() -> None:
 
 
 def planted() -> None:
-    header("200 planted problems", "method", "solved", "largest residual of a SOLVED, before scaling")
+    header(
+        "200 planted problems", "method", "solved", "largest residual of a SOLVED, before scaling"
+    )
     for method in ("hybrid", "interior", "generalized"):
         problems = [PlantedVI(seed, curved=method != "interior") for seed in range(200)]
         results = [hp.solve_vi(**p.arguments(), method=method, tol=TOL) for p in problems]

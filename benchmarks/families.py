@@ -17,7 +17,9 @@ def scattered(random: np.random.Generator, rows: int, columns: int, each: int) -
     """A sparse matrix with `each` normal entries in a row."""
     indices = random.integers(columns, size=rows * each, dtype=np.intc)
     starts = np.arange(rows + 1, dtype=np.intc) * each
-    matrix = sparse.csr_array((random.standard_normal(rows * each), indices, starts), (rows, columns))
+    matrix = sparse.csr_array(
+        (random.standard_normal(rows * each), indices, starts), (rows, columns)
+    )
     matrix.sum_duplicates()
     return matrix
 
@@ -39,7 +41,10 @@ class Family:
     def arguments(self) -> dict[str, Any]:
         constraints = [self.linear, *self.curved]
         return {
-            "fun": self.fun, "x0": self.x0, "jac": True, "bounds": self.bounds,
+            "fun": self.fun,
+            "x0": self.x0,
+            "jac": True,
+            "bounds": self.bounds,
             "constraints": constraints,
         }
 

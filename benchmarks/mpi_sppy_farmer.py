@@ -17,12 +17,17 @@ from hybridprox._base.types import Array
 def _model(name: str, scenarios: list[hp.Scenario]) -> Any:
     scenario, model = scenarios[int(name[4:])], pyo.ConcreteModel()
     cost, rows, upper = scenario.F.q, scenario.constraints, scenario.bounds.ub
-    model.x = pyo.Var(range(cost.size), bounds=lambda _, j: (0, upper[j] if upper[j] < np.inf else None))
+    model.x = pyo.Var(
+        range(cost.size), bounds=lambda _, j: (0, upper[j] if upper[j] < np.inf else None)
+    )
     model.rows = pyo.Constraint(
-        range(len(rows.A)), rule=lambda m, i: sum(a * m.x[j] for j, a in enumerate(rows.A[i]) if a) >= rows.lb[i]
+        range(len(rows.A)),
+        rule=lambda m, i: sum(a * m.x[j] for j, a in enumerate(rows.A[i]) if a) >= rows.lb[i],
     )
     model.cost = pyo.Objective(expr=sum(c * model.x[j] for j, c in enumerate(cost)))
-    sputils.attach_root_node(model, sum(cost[j] * model.x[j] for j in range(3)), [model.x[j] for j in range(3)])
+    sputils.attach_root_node(
+        model, sum(cost[j] * model.x[j] for j in range(3)), [model.x[j] for j in range(3)]
+    )
     model._mpisppy_probability = scenario.probability
     return model
 
@@ -30,9 +35,15 @@ def _model(name: str, scenarios: list[hp.Scenario]) -> Any:
 def solve(scenarios: list[hp.Scenario], threshold: float, maxiter: int) -> tuple[float, int, Array]:
     """Seconds, iterations and the mean first stage, at mpi-sppy's usual rho of 1."""
     options = {
-        "solver_name": "highs", "PHIterLimit": maxiter, "defaultPHrho": 1, "convthresh": threshold,
-        "verbose": False, "display_progress": False, "display_timing": False,
-        "iter0_solver_options": {"threads": 1}, "iterk_solver_options": {"threads": 1},
+        "solver_name": "highs",
+        "PHIterLimit": maxiter,
+        "defaultPHrho": 1,
+        "convthresh": threshold,
+        "verbose": False,
+        "display_progress": False,
+        "display_timing": False,
+        "iter0_solver_options": {"threads": 1},
+        "iterk_solver_options": {"threads": 1},
     }
     began = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):

@@ -9,11 +9,15 @@ from petsc4py import PETSc
 from scipy import sparse
 
 
-def solve(matrix: Any, data: Any, kind: str, dense: bool, linear: tuple[str, str]) -> tuple[float, Any]:
+def solve(
+    matrix: Any, data: Any, kind: str, dense: bool, linear: tuple[str, str]
+) -> tuple[float, Any]:
     if dense:
         jacobian = PETSc.Mat().createDense(matrix.shape, array=matrix.toarray())
     else:
-        jacobian = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
+        jacobian = PETSc.Mat().createAIJ(
+            matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data)
+        )
     jacobian.assemble()
     pristine = jacobian.copy()
     x, q, lower, upper = (
@@ -40,7 +44,10 @@ if __name__ == "__main__":
     for name in ("vinewtonrsls", "vinewtonssls"):
         for pair in [("preonly", "lu")] + [("gmres", "ilu")] * (not is_dense):
             try:
-                seconds, point = min((solve(csr, saved, name, is_dense, pair) for _ in range(3)), key=lambda run: run[0])
+                seconds, point = min(
+                    (solve(csr, saved, name, is_dense, pair) for _ in range(3)),
+                    key=lambda run: run[0],
+                )
             except PETSc.Error:
                 continue
             residual = abs(np.minimum(point - saved["lower"], csr @ point + saved["q"])).max()

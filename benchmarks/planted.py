@@ -106,10 +106,14 @@ class PlantedProgram:
     by the root of that, so that the Hessian spans as many orders.
     """
 
-    def __init__(self, seed: int, kind: str = "solved", orders: float = 8, n: int = 0, curved: bool = True) -> None:
+    def __init__(
+        self, seed: int, kind: str = "solved", orders: float = 8, n: int = 0, curved: bool = True
+    ) -> None:
         random = np.random.default_rng(seed)
         n = n or int(random.integers(2, 31))
-        self.region = PlantedRegion(random, n, curved * int(random.integers(4)), orders / 4, orders / 2)
+        self.region = PlantedRegion(
+            random, n, curved * int(random.integers(4)), orders / 4, orders / 2
+        )
         self.root = random.standard_normal((int(random.integers(n + 1)), n)) / np.sqrt(n)
         self.soft = random.standard_normal((curved * int(random.integers(4)), n))
         self.unit = 10 ** random.uniform(-orders / 2, orders / 2)

@@ -61,7 +61,11 @@ def qpalm(p: QP, seconds: float) -> Call:
     def call() -> Answer:
         solver = qpalm.Solver(data, settings)
         solver.solve()
-        return solver.solution.x.copy(), spread(solver.solution.y), _claim(solver.info.status, "solved")
+        return (
+            solver.solution.x.copy(),
+            spread(solver.solution.y),
+            _claim(solver.info.status, "solved"),
+        )
 
     return call
 
@@ -71,7 +75,13 @@ def osqp(p: QP, seconds: float) -> Call:
 
     matrix, lower, upper, spread = _limited(p)
     hessian = sparse.csc_matrix(sparse.triu(p.P))
-    settings = {"eps_abs": TOL, "eps_rel": 0, "verbose": False, "time_limit": seconds, "max_iter": 10**8}
+    settings = {
+        "eps_abs": TOL,
+        "eps_rel": 0,
+        "verbose": False,
+        "time_limit": seconds,
+        "max_iter": 10**8,
+    }
 
     def call() -> Answer:
         solver = osqp.OSQP()
@@ -87,10 +97,18 @@ def proxqp(p: QP, seconds: float) -> Call:
 
     matrix, lower, upper, spread = _limited(p)
     equal, hessian = lower == upper, sparse.csc_matrix(p.P)
-    parts = (matrix[equal], lower[equal], matrix[~equal], *np.clip([lower[~equal], upper[~equal]], -1e20, 1e20))
+    parts = (
+        matrix[equal],
+        lower[equal],
+        matrix[~equal],
+        *np.clip([lower[~equal], upper[~equal]], -1e20, 1e20),
+    )
 
     def call() -> Answer:
-        result, y = backend.solve(hessian, p.q, *parts, eps_abs=TOL, eps_rel=0), np.zeros(equal.size)
+        result, y = (
+            backend.solve(hessian, p.q, *parts, eps_abs=TOL, eps_rel=0),
+            np.zeros(equal.size),
+        )
         y[equal], y[~equal] = result.y, result.z
         return result.x, spread(y), _claim(result.info.status, "_solved")
 
@@ -121,7 +139,13 @@ def piqp(p: QP, seconds: float) -> Call:
     import piqp
 
     equal, rows = p.row_lower == p.row_upper, sparse.csr_matrix(p.A)
-    parts = (rows[equal].tocsc(), p.row_lower[equal], rows[~equal].tocsc(), p.row_lower[~equal], p.row_upper[~equal])
+    parts = (
+        rows[equal].tocsc(),
+        p.row_lower[equal],
+        rows[~equal].tocsc(),
+        p.row_lower[~equal],
+        p.row_upper[~equal],
+    )
     hessian = sparse.csc_matrix(p.P)
 
     def call() -> Answer:
@@ -136,6 +160,10 @@ def piqp(p: QP, seconds: float) -> Call:
 
 
 SOLVERS = {
-    "hybridprox": hybridprox, "PIQP": piqp, "Clarabel": clarabel, "QPALM": qpalm,
-    "ProxQP": proxqp, "OSQP": osqp,
+    "hybridprox": hybridprox,
+    "PIQP": piqp,
+    "Clarabel": clarabel,
+    "QPALM": qpalm,
+    "ProxQP": proxqp,
+    "OSQP": osqp,
 }

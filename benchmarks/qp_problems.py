@@ -28,7 +28,12 @@ class QP:
 
     def arguments(self) -> dict[str, Any]:
         rows = LinearConstraint(self.A, self.row_lower, self.row_upper)
-        return {"P": self.P, "q": self.q, "bounds": Bounds(self.lower, self.upper), "constraints": rows}
+        return {
+            "P": self.P,
+            "q": self.q,
+            "bounds": Bounds(self.lower, self.upper),
+            "constraints": rows,
+        }
 
     def stacked(self) -> tuple[Matrix, Array, Array]:
         """The rows and then the bounds, as l <= C x <= u."""

@@ -15,7 +15,10 @@ def planted_lcp(half: int, count: int, seed: int) -> tuple[Array, Array, Array, 
     random, n = np.random.default_rng(seed), 2 * half
     p = random.uniform(0.5, 1.5, count)
     p /= p.sum()
-    root, square = random.uniform(-1, 1, (count, n, -(-3 * n // 4))), random.uniform(-1, 1, (count, n, n))
+    root, square = (
+        random.uniform(-1, 1, (count, n, -(-3 * n // 4))),
+        random.uniform(-1, 1, (count, n, n)),
+    )
     matrix = root @ root.transpose(0, 2, 1) + square - square.transpose(0, 2, 1)
     x = random.uniform(0.5, 1.5, (count, n)) * random.integers(2, size=(count, n))
     x[:, :half] = x[0, :half]
@@ -33,19 +36,33 @@ def extensive_form(game: Game, tol: float) -> tuple[Array, float]:
     count, units = game.capacity.shape
     outputs, marginal = (count + 1) * units, game.marginal()
     alpha = np.append(game.alpha[:, 0].sum(), game.alpha[:, 1])
-    hessian = sparse.block_diag([sparse.csc_matrix((outputs, outputs)), sparse.kron(sparse.diags(alpha), RIVALRY)], "csc")
+    hessian = sparse.block_diag(
+        [sparse.csc_matrix((outputs, outputs)), sparse.kron(sparse.diags(alpha), RIVALRY)], "csc"
+    )
     q = np.r_[marginal[:, :units].sum(axis=0), marginal[:, units:].ravel(), np.zeros(2 * count + 2)]
     sums = sparse.kron(sparse.eye(2 * count + 2), np.ones((1, units // 2)))
     totals = sparse.hstack([sums, -sparse.eye(2 * count + 2)], "csc")
     first = sparse.kron(np.ones((count, 1)), sparse.eye(units))
-    capacities = sparse.hstack([first, sparse.eye(count * units, count * units + 2 * count + 2)], "csc")
+    capacities = sparse.hstack(
+        [first, sparse.eye(count * units, count * units + 2 * count + 2)], "csc"
+    )
     for matrix in (hessian, totals, capacities):
         matrix.eliminate_zeros()
     lower = np.where(np.arange(q.size) < outputs, 0, -np.inf)
     began, solver = time.perf_counter(), piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 1000
-    solver.setup(hessian, q, totals, np.zeros(2 * count + 2), capacities, None, game.capacity.ravel(), lower, None)
+    solver.setup(
+        hessian,
+        q,
+        totals,
+        np.zeros(2 * count + 2),
+        capacities,
+        None,
+        game.capacity.ravel(),
+        lower,
+        None,
+    )
     solver.solve()
     seconds, x = time.perf_counter() - began, solver.result.x[:outputs].reshape(-1, units)
     return np.hstack([np.tile(x[0], (count, 1)), x[1:]]), seconds

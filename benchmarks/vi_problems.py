@@ -31,7 +31,9 @@ def planted_affine(
         active = (index < equalities) | (index % 2 == 0)
         q -= (random.uniform(0.5, 1.5, m) * active) @ rows
         upper = rows @ x + ~active
-        arguments["constraints"] = LinearConstraint(rows, np.where(index < equalities, upper, -np.inf), upper)
+        arguments["constraints"] = LinearConstraint(
+            rows, np.where(index < equalities, upper, -np.inf), upper
+        )
     return {"F": hp.Affine(matrix, q), **arguments}, x
 
 
@@ -42,8 +44,12 @@ class PlantedVI:
     def __init__(self, seed: int, curved: bool = True) -> None:
         random = np.random.default_rng(seed)
         n, self.nonlinear = int(random.integers(2, 41)), seed % 2 == 1
-        self.region = PlantedRegion(random, n, int(random.integers(3)) * self.nonlinear * curved, 2, 2)
-        self.matrix = monotone_matrix(random, n, int(random.integers(n + 1)), random.choice([0, 1, 10]))
+        self.region = PlantedRegion(
+            random, n, int(random.integers(3)) * self.nonlinear * curved, 2, 2
+        )
+        self.matrix = monotone_matrix(
+            random, n, int(random.integers(n + 1)), random.choice([0, 1, 10])
+        )
         self.soft = random.standard_normal((3 * self.nonlinear, n))
         self.unit = 10 ** random.uniform(-2, 2)
 
@@ -60,7 +66,11 @@ class PlantedVI:
 
     def arguments(self) -> dict[str, Any]:
         zero = np.zeros(self.region.n)
-        operator = {"F": self.fun, "jac": self.jac} if self.nonlinear else {"F": hp.Affine(self.jac(zero), self.fun(zero))}
+        operator = (
+            {"F": self.fun, "jac": self.jac}
+            if self.nonlinear
+            else {"F": hp.Affine(self.jac(zero), self.fun(zero))}
+        )
         return {**operator, "x0": self.region.x0, **self.region.arguments()}
 
     def error(self, result: hp.Result) -> float:
@@ -69,7 +79,9 @@ class PlantedVI:
         y, g = result.y * region.row_unit / self.unit, region.rows(d)
         force = self.plain(d) + y @ region.row_jacobian(d)
         variables = d - np.clip(d - force, region.lower, region.upper)
-        return max(abs(variables).max(), abs(g - np.clip(g + y, region.row_lower, region.row_upper)).max())
+        return max(
+            abs(variables).max(), abs(g - np.clip(g + y, region.row_lower, region.row_upper)).max()
+        )
 
 
 def sioux_falls(folder: Path) -> tuple[Array, Array, Array]:

@@ -16,7 +16,7 @@ import hybridprox as hp
 
 
 def discretise(cells: int) -> tuple[dict[str, Any], Any, np.ndarray]:
-    """Implicit Euler with dt = h: the arguments of `solve_vi`, the regularizer, and the solution."""
+    """Implicit Euler with dt = h: the problem, the regularizer, and the exact solution."""
     h = 1 / cells
     t, y = h * np.arange(1, cells + 1)[:, None], h * np.arange(1, cells)
     s = np.maximum(0, 0.16 * t - (y - 0.5) ** 2)

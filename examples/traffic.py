@@ -24,7 +24,9 @@ def equilibrium(links: np.ndarray, trips: np.ndarray) -> dict[str, Any]:
     padding = np.zeros(nodes * k)
     return {
         "F": lambda x: np.append(time * (1 + 0.15 * (x[:k] / capacity) ** 4), padding),
-        "jac": lambda x: sparse.diags_array(np.append(0.6 * time * x[:k] ** 3 / capacity**4, padding)),
+        "jac": lambda x: sparse.diags_array(
+            np.append(0.6 * time * x[:k] ** 3 / capacity**4, padding)
+        ),
         "x0": np.zeros(k + nodes * k),
         "bounds": Bounds(0),
         "constraints": [LinearConstraint(totals, 0, 0), LinearConstraint(balance, supply, supply)],

@@ -7,7 +7,11 @@ from hybridprox.cvxpy import HybridProx
 
 CONTINUOUS = [
     getattr(group, name)
-    for group in (cases.StandardTestLPs, cases.StandardTestQPs, cases.StandardTestInfeasibleProblems)
+    for group in (
+        cases.StandardTestLPs,
+        cases.StandardTestQPs,
+        cases.StandardTestInfeasibleProblems,
+    )
     for name in dir(group)
     if name.startswith(("test_lp", "test_qp")) and name != "test_lp_7"  # that one imports SDPA
 ]

@@ -158,8 +158,9 @@ contains
          self%force = s%x_trial
          nudge = s%problem%precision**(1.0_dp/3)
          do j = 1, s%n
-            self%x(j) = min(max(s%x_trial(j)*(1 + nudge*sin(real(j, dp)**2)), s%lower(j)), s%upper(j))
+            self%x(j) = s%x_trial(j)*(1 + nudge*sin(real(j, dp)**2))
          end do
+         self%x = min(max(self%x, s%lower), s%upper)
          call phi%evaluate(s%n, self%x, self%value, self%gradient)
          if (phi%halted) return
          if (is_finite(self%value + one_norm(s%n, self%gradient))) call observe(phi, .true.)

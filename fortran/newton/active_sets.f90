@@ -188,7 +188,9 @@ contains
          if (problem%lower(j) >= problem%upper(j)) cycle
          if (self%side(j) == 0) then
             position = self%point(j)
-            if (j > problem%n) position = position + problem%y(j - problem%n)/problem%c(j - problem%n)
+            if (j > problem%n) then
+               position = position + problem%y(j - problem%n)/problem%c(j - problem%n)
+            end if
             if (position - problem%upper(j) > small_length*problem%unit(j)) self%proposed(j) = 1
             if (problem%lower(j) - position > small_length*problem%unit(j)) self%proposed(j) = -1
          else

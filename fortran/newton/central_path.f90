@@ -145,8 +145,8 @@ contains
 
       associate (n => problem%n)
          problem%d = min(max(self%u(:n), problem%lower(:n)), problem%upper(:n))
-         problem%lambda = merge(self%lambda, 0.0_dp, is_finite( &
-                                merge(problem%upper(n + 1:), problem%lower(n + 1:), self%lambda > 0)))
+         problem%lambda = merge(problem%upper(n + 1:), problem%lower(n + 1:), self%lambda > 0)
+         problem%lambda = merge(self%lambda, 0.0_dp, is_finite(problem%lambda))
       end associate
    end subroutine publish
 

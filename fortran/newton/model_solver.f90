@@ -42,7 +42,8 @@ contains
          allocate (self%base(n), self%x(n), self%force(n), stat=status)
          if (status == 0) call allocate_model(self%model, n, m, status)
          if (status == 0) call allocate_pieces(self%pieces, n, m, status)
-         if (status == 0) call allocate_system(self%system, n, m, start%settings%sparse /= 0, status)
+         if (status /= 0) return
+         call allocate_system(self%system, n, m, start%settings%sparse /= 0, status)
       end associate
       self%model%library = start%problem%lapack
       self%model%host => start%problem%host

@@ -79,7 +79,8 @@ contains
 
             if (found) then
                before = lagrangian_value(self, phi, value)
-               call move_to(self, phi, self%solver%base, self%solver%model%d, 1.0_dp, value, gradient)
+               call move_to(self, phi, self%solver%base, self%solver%model%d, 1.0_dp, value, &
+                            gradient)
                if (phi%halted) return
                found = is_finite(value)
             end if

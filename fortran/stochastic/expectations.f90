@@ -32,7 +32,8 @@ contains
             last = min(first + block - 1, width)
             weighted(:last - first + 1) = weights(first:last, s)*b(first:last, s)
             do i = 1, k
-               products(i, s) = products(i, s) + dot(last - first + 1, a(first:last, s, i), weighted)
+               products(i, s) = products(i, s) &
+                                + dot(last - first + 1, a(first:last, s, i), weighted)
             end do
          end do
       end do
@@ -49,8 +50,9 @@ contains
 
       sums = 0
       do s = 1, count
-         sums(:, node(s) + 1) = sums(:, node(s) + 1) &
-                                + weights(offset + 1:offset + width, s)*a(offset + 1:offset + width, s)
+         associate (total => sums(:, node(s) + 1), last => offset + width)
+            total = total + weights(offset + 1:last, s)*a(offset + 1:last, s)
+         end associate
       end do
    end subroutine node_sums
 

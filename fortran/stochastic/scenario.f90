@@ -45,7 +45,8 @@ contains
       integer, intent(out) :: status
 
       associate (n => self%n, k => self%k, order => merge(self%k, 0, self%newton))
-         allocate (self%r(n), self%give(n), self%x_k(n), self%v(n), self%force(n), self%y(n), self%w_hat(n), &
+         allocate (self%r(n), self%give(n), self%x_k(n), self%v(n), self%force(n), &
+                   self%y(n), self%w_hat(n), &
                    self%x_hat(n), self%moves(n), self%z(n), self%column(n), self%t(k), &
                    self%base(k), self%step(k), self%pull(k), self%mt(k), self%defect(k), &
                    self%gram(k, merge(order, 0, self%low_rank)), self%jacobian(k, order), &
@@ -62,6 +63,7 @@ contains
       logical, intent(out) :: passed
 
       logical :: moved
+      integer :: limit
 
       call evaluate(self)
       steps = 0
@@ -76,7 +78,8 @@ contains
       end do
 
       self%z = self%w_hat
-      do while (.not. passed .and. steps < merge(10*max_newton_steps, max_contractions, self%newton))
+      limit = merge(10*max_newton_steps, max_contractions, self%newton)
+      do while (.not. passed .and. steps < limit)
          call contract(self)
          steps = steps + 1
          call test_pair(self, sigma, steps, passed)

@@ -11,4 +11,18 @@ from ._stochastic.solve import solve_svi
 from ._variational.operators import Affine
 from ._variational.solve import solve_vi
 
-__all__ = ["Affine", "read_mps", "solve_qp", "Scenario", "StackedScenarios", "solve_svi", "solve_vi", "CompiledProblem", "Result", "Status", "minimize", "minimize_many", "scipy_method"]
+__all__ = [
+    "Affine",
+    "CompiledProblem",
+    "Result",
+    "Scenario",
+    "StackedScenarios",
+    "Status",
+    "minimize",
+    "minimize_many",
+    "read_mps",
+    "scipy_method",
+    "solve_qp",
+    "solve_svi",
+    "solve_vi",
+]

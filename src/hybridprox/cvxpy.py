@@ -65,7 +65,10 @@ class HybridProx(QpSolver):  # type: ignore[misc]
             data[keys.P],
             q,
             bounds=Bounds(-np.inf if lower is None else lower, np.inf if upper is None else upper),
-            constraints=[LinearConstraint(data[keys.A], b, b), LinearConstraint(data[keys.F], ub=g)],
+            constraints=[
+                LinearConstraint(data[keys.A], b, b),
+                LinearConstraint(data[keys.F], ub=g),
+            ],
             options=options,
             **arguments,
         )
@@ -83,12 +86,16 @@ class HybridProx(QpSolver):  # type: ignore[misc]
             return {
                 key: value
                 for part, kind in parts
-                for key, value in utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[kind]).items()
+                for key, value in utilities.get_dual_values(
+                    part, utilities.extract_dual_value, inverse_data[kind]
+                ).items()
             }
 
         if status in keys.SOLUTION_PRESENT:
             value = result.fun + inverse_data[keys.OFFSET]
-            return Solution(status, value, {inverse_data[self.VAR_ID]: result.x}, duals(result.y), stats)
+            return Solution(
+                status, value, {inverse_data[self.VAR_ID]: result.x}, duals(result.y), stats
+            )
         failure = failure_solution(status, stats)
         if status == keys.INFEASIBLE:
             failure.dual_vars = duals(result.certificate)

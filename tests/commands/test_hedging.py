@@ -8,7 +8,10 @@ from hybridprox._experiments import hedging
 
 
 def test_tables_and_files(tmp_path, capsys):
-    files = [f"--{kind}={tmp_path}/out.{suffix}" for kind, suffix in (("json",) * 2, ("csv",) * 2, ("plot", "png"))]
+    files = [
+        f"--{kind}={tmp_path}/out.{suffix}"
+        for kind, suffix in (("json",) * 2, ("csv",) * 2, ("plot", "png"))
+    ]
     assert main(["hedging", "--draws", "1", "--methods", "newton", *files]) == 0
     assert "only the pattern can match" in capsys.readouterr().out
     rows = json.loads((tmp_path / "out.json").read_text())["rows"]

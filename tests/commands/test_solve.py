@@ -29,7 +29,9 @@ def model(tmp_path):
 
 
 def test_solution_by_name(model, tmp_path, capsys):
-    assert main(["solve", model(3), "--json", f"{tmp_path}/s.json", "--csv", f"{tmp_path}/s.csv"]) == 0
+    assert (
+        main(["solve", model(3), "--json", f"{tmp_path}/s.json", "--csv", f"{tmp_path}/s.csv"]) == 0
+    )
     document = json.loads((tmp_path / "s.json").read_text())
     assert (document["format_version"], document["status"]) == (1, "solved")
     assert document["objective"] == pytest.approx(7)
@@ -48,7 +50,12 @@ def test_no_solution(model, tmp_path, cap, status):
 
 
 def test_bad_input(model, tmp_path, capsys):
-    for words in (["solve", model("x")], ["solve", model("x"), "--json", model("x")], ["solve"], []):
+    for words in (
+        ["solve", model("x")],
+        ["solve", model("x"), "--json", model("x")],
+        ["solve"],
+        [],
+    ):
         with pytest.raises(SystemExit, match="2"):
             main(words)
         assert capsys.readouterr().err.count("\n") == 1

@@ -345,7 +345,9 @@ def test_wrong_gradient(solve):
 def test_budget(solve, jac, budget, check):
     calls = []
     options = {"maxfev": budget, "check_derivatives": check}
-    result = solve(lambda x: calls.append(x) or f(x), [0, 0], jac=jac, constraints=ROW, options=options)
+    result = solve(
+        lambda x: calls.append(x) or f(x), [0, 0], jac=jac, constraints=ROW, options=options
+    )
     assert result.nfev == len(calls) <= budget
     assert result.x == ANSWER if result.success else "maxfev" in result.message
 

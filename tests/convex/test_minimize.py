@@ -25,7 +25,9 @@ def distance(x, target=TARGET):
 
 
 def ball(form=np.asarray, hess=None):
-    return NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac=lambda x: form(2 * x[None]), hess=hess)
+    return NonlinearConstraint(
+        lambda x: x @ x, -np.inf, 1, jac=lambda x: form(2 * x[None]), hess=hess
+    )
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgsb"])
@@ -61,14 +63,21 @@ def test_planted_failures(seed):
 
 
 @pytest.mark.parametrize("inner", ["newton", "lbfgsb"])
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.coo_array, aslinearoperator])
+@pytest.mark.parametrize(
+    "form", [np.asarray, sparse.csr_matrix, sparse.coo_array, aslinearoperator]
+)
 @pytest.mark.parametrize("n", [3, 300])
 def test_forms_of_jacobian_and_hessian(form, inner, n):
     target = np.resize(TARGET, n)
     row = ball(form, lambda x, v: form(2 * v[0] * np.eye(n)))
     for second in ({"hess": lambda x, t: form(np.eye(n))}, {"hessp": lambda x, p, t: p}, {}):
         result = hp.minimize(
-            distance, np.ones(n), (target,), jac=np.subtract, constraints=row, **second,
+            distance,
+            np.ones(n),
+            (target,),
+            jac=np.subtract,
+            constraints=row,
+            **second,
             options={"inner": inner},
         )
         assert result.success
@@ -95,8 +104,13 @@ def test_no_constraints_even_on_a_curved_valley():
 
 def test_through_scipy():
     result = scipy.optimize.minimize(
-        lambda x: (distance(x), x - TARGET), np.zeros(3), jac=True, constraints=ball(), tol=1e-10,
-        method=hp.scipy_method, options={"method": "classical", "maxiter": 50},
+        lambda x: (distance(x), x - TARGET),
+        np.zeros(3),
+        jac=True,
+        constraints=ball(),
+        tol=1e-10,
+        method=hp.scipy_method,
+        options={"method": "classical", "maxiter": 50},
     )
     assert result.x == approx(TARGET / 3, abs=1e-9)
     assert isinstance(result, scipy.optimize.OptimizeResult)
@@ -105,9 +119,18 @@ def test_through_scipy():
 
 def test_the_papers_fixed_penalty_is_reachable():
     seen = []
-    options = {"c": 1, "adaptive": False, "scale": False, "inner": "lbfgsb", "criterion": "simplified"}
+    options = {
+        "c": 1,
+        "adaptive": False,
+        "scale": False,
+        "inner": "lbfgsb",
+        "criterion": "simplified",
+    }
     result = hp.minimize(
-        distance, np.zeros(3), constraints=ball(), options=options,
+        distance,
+        np.zeros(3),
+        constraints=ball(),
+        options=options,
         callback=lambda intermediate_result: seen.append(intermediate_result.c),
     )
     assert result.x == ON_BALL

@@ -25,7 +25,9 @@ def planted(seed, kind, copies):
         "P": repeat(problem.unit * root.T @ root),
         "q": np.tile(problem.fun(np.zeros(n))[1], copies),
         "bounds": Bounds(np.tile(bounds.lb, copies), np.tile(bounds.ub, copies)),
-        "constraints": LinearConstraint(repeat(rows.A), np.tile(rows.lb, copies), np.tile(rows.ub, copies)),
+        "constraints": LinearConstraint(
+            repeat(rows.A), np.tile(rows.lb, copies), np.tile(rows.ub, copies)
+        ),
     }
 
 
@@ -68,7 +70,9 @@ def test_units_of_the_objective(unit):
 @pytest.mark.parametrize("infinity", [np.inf, 1e20, 1e30])
 @pytest.mark.parametrize("n", [1, 60])
 def test_an_lp_with_stand_ins_for_infinity(infinity, n):
-    rows = LinearConstraint(sparse.kron(sparse.eye_array(n), [[1, 2], [3, 1]]), -infinity, np.tile([4, 6], n))
+    rows = LinearConstraint(
+        sparse.kron(sparse.eye_array(n), [[1, 2], [3, 1]]), -infinity, np.tile([4, 6], n)
+    )
     result = hp.solve_qp(None, -np.ones(2 * n), bounds=Bounds(0, infinity), constraints=rows)
     assert result.success
     assert result.x == approx(np.tile([1.6, 1.2], n), abs=1e-6)
@@ -79,7 +83,10 @@ def test_edge_cases():
     assert hp.solve_qp(None, [0, 0]).success
     assert hp.solve_qp(None, [1]).status is hp.Status.UNBOUNDED
     assert hp.solve_qp(np.eye(2), [1, 2], bounds=Bounds(3, 3)).z == approx([-4, -5])
-    assert hp.solve_qp(None, [1], constraints=LinearConstraint([[0]], 1)).status is hp.Status.INFEASIBLE
+    assert (
+        hp.solve_qp(None, [1], constraints=LinearConstraint([[0]], 1)).status
+        is hp.Status.INFEASIBLE
+    )
     assert hp.solve_qp([[1e-12]], [-1]).x == approx([1e12])
     assert hp.solve_qp(**B, options={"time_limit": 0}).status is hp.Status.TIME_LIMIT
 
@@ -104,7 +111,9 @@ def test_a_warm_start_saves_factorisations(monkeypatch):
     assert hp.solve_qp(**problem, x0=warm.x, y0=warm.y).nit == 0
 
 
-@pytest.mark.parametrize("form", [np.asarray, lambda a: sparse.block_diag([a, sparse.eye_array(40)])])
+@pytest.mark.parametrize(
+    "form", [np.asarray, lambda a: sparse.block_diag([a, sparse.eye_array(40)])]
+)
 def test_rounding_may_leave_p_slightly_indefinite(form):
     root = np.random.default_rng(0).standard_normal((2, 8))
     rounded = form((root.T @ root).astype(np.float32))

@@ -71,7 +71,16 @@ def read(tmp_path_factory):
 def numbers(model):
     rows, n = model.constraints, model.q.size
     hessian = np.zeros((n, n)) if model.P is None else model.P.toarray()
-    parts = (hessian, model.q, model.constant, rows.A.toarray(), rows.lb, rows.ub, model.bounds.lb, model.bounds.ub)
+    parts = (
+        hessian,
+        model.q,
+        model.constant,
+        rows.A.toarray(),
+        rows.lb,
+        rows.ub,
+        model.bounds.lb,
+        model.bounds.ub,
+    )
     return [np.asarray(part).tolist() for part in parts]
 
 
@@ -82,10 +91,17 @@ def numbers_by_highs(path):
     lp, h = highs.getModel().lp_, highs.getModel().hessian_
     a, n, sign = lp.a_matrix_, lp.num_col_, int(lp.sense_.value)
     rows = sparse.csc_array((a.value_, a.index_, a.start_), (lp.num_row_, n)).toarray()
-    half = sparse.csc_array((h.value_, h.index_, h.start_), (n, n)).toarray() if h.dim_ else np.zeros((n, n))
+    half = (
+        sparse.csc_array((h.value_, h.index_, h.start_), (n, n)).toarray()
+        if h.dim_
+        else np.zeros((n, n))
+    )
     objective = (half + np.tril(half, -1).T, lp.col_cost_, lp.offset_)
     limits = (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)
-    return [np.asarray(part).tolist() for part in (*(sign * np.array(v) for v in objective), rows, *limits)]
+    return [
+        np.asarray(part).tolist()
+        for part in (*(sign * np.array(v) for v in objective), rows, *limits)
+    ]
 
 
 def test_every_feature_agrees_with_highs(read):
@@ -104,7 +120,9 @@ def test_real_files(outside_data, read):
         result = hp.solve_qp(model.P, model.q, bounds=model.bounds, constraints=model.constraints)
         if entry["expected_status"] == "optimal":
             assert result.success, entry["file"]
-            assert model.objective(result.x) == pytest.approx(float(entry["expected_objective"]), rel=1e-6, abs=1e-6)
+            assert model.objective(result.x) == pytest.approx(
+                float(entry["expected_objective"]), rel=1e-6, abs=1e-6
+            )
         else:
             assert proves_infeasibility(result, model.bounds, model.constraints), entry["file"]
 
@@ -137,13 +155,21 @@ def test_forms_of_the_same_file(read, content):
 
 
 def test_a_negative_upper_bound_alone_frees_the_lower(read):
-    assert read(SAMPLE.replace("A                   4.", "A                  -4.")).bounds.lb[0] == -np.inf
+    assert (
+        read(SAMPLE.replace("A                   4.", "A                  -4.")).bounds.lb[0]
+        == -np.inf
+    )
 
 
 @pytest.mark.parametrize(
     ("old", "new", "line", "words"),
     [
-        ("    B         GAIN", "    M  'MARKER'  'INTORG'\n    B         GAIN", 16, "integer marker"),
+        (
+            "    B         GAIN",
+            "    M  'MARKER'  'INTORG'\n    B         GAIN",
+            16,
+            "integer marker",
+        ),
         (" FR BND", " BV BND", 32, "only continuous"),
         (" FR BND", " XX BND", 32, "unknown bound type"),
         ("D         EXACT", "D         EXAKT", 18, "unknown row 'EXAKT'"),
@@ -186,7 +212,8 @@ def test_no_truncation_is_read(read):
 EDIT = st.tuples(
     st.integers(0, len(SAMPLE)),
     st.integers(0, 12),
-    st.binary(max_size=4) | st.sampled_from([word.encode() for word in [*SAMPLE.split(), "\n", " ", "inf"]]),
+    st.binary(max_size=4)
+    | st.sampled_from([word.encode() for word in [*SAMPLE.split(), "\n", " ", "inf"]]),
 )
 
 
@@ -201,4 +228,6 @@ def test_fuzzed_files_give_a_sound_model_or_a_clear_error(read, edits):
         assert re.search(r"model\.mps, line \d+: ", str(error))
     else:
         assert np.isfinite([*model.q, *model.constraints.A.data, model.constant]).all()
-        assert hp.solve_qp(None, 0 * model.q, bounds=model.bounds, constraints=model.constraints).x.size
+        assert hp.solve_qp(
+            None, 0 * model.q, bounds=model.bounds, constraints=model.constraints
+        ).x.size

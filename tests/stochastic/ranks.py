@@ -35,7 +35,9 @@ def answers():
 
     def three_stages(part):
         history = np.array([[0], [0], [1], [2], [1], [0]])[part]
-        return hp.StackedScenarios(np.eye(3), targets[part], np.full(6, 1 / 6)[part], history=history)
+        return hp.StackedScenarios(
+            np.eye(3), targets[part], np.full(6, 1 / 6)[part], history=history
+        )
 
     agree(three_stages, [1, 1, 1], alternate)
 

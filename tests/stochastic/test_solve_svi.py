@@ -20,7 +20,10 @@ def lcp(matrices, q, p, stacked, history=None):
         return hp.StackedScenarios(matrices, q, p, lower=0, history=history)
     histories = [()] * len(p) if history is None else history
     parts = zip(matrices, q, p, histories, strict=True)
-    return [hp.Scenario(hp.Affine(m, b), weight, bounds=Bounds(0), history=h) for m, b, weight, h in parts]
+    return [
+        hp.Scenario(hp.Affine(m, b), weight, bounds=Bounds(0), history=h)
+        for m, b, weight, h in parts
+    ]
 
 
 def small_lcp(stacked):
@@ -46,9 +49,13 @@ def test_financial_planning():
 @both_methods
 def test_small_game(method):
     cost = np.array([[[1, 2], [2, 1]], [[1, 2], [3, 2]]])
-    game = Game(np.array([[1, 1], [1, 2]]), np.array([[10, 8], [10, 12]]), cost, np.tile([5, 4], (2, 1)))
+    game = Game(
+        np.array([[1, 1], [1, 2]]), np.array([[10, 8], [10, 12]]), cost, np.tile([5, 4], (2, 1))
+    )
     result = hp.solve_svi(game.scenarios(), game.stages, method=method)
-    assert result.x == approx(np.array([[2.5, 1.25, 5 / 3, 8 / 3], [2.5, 1.25, 2.5, 2.75]]), abs=1e-5)
+    assert result.x == approx(
+        np.array([[2.5, 1.25, 5 / 3, 8 / 3], [2.5, 1.25, 2.5, 2.75]]), abs=1e-5
+    )
     assert result.w == approx(np.array([[2.75, 3, 0, 0], [-2.75, -3, 0, 0]]), abs=1e-4)
     assert game.potential(result.x) == approx(-1549 / 24)
 
@@ -87,7 +94,10 @@ def test_agreement_alone_does_not_stop_it(stacked, r, stages):
 
 @both_forms
 def test_an_uneven_tree_gives_conditional_means(stacked):
-    targets, p = np.random.default_rng(0).uniform(1, 2, (5, 4)), np.array([0.1, 0.3, 0.2, 0.15, 0.25])
+    targets, p = (
+        np.random.default_rng(0).uniform(1, 2, (5, 4)),
+        np.array([0.1, 0.3, 0.2, 0.15, 0.25]),
+    )
     history = [("a", 1), ("b", 1), ("a", 2), ("a", 1), ("b", 1)]
     result = hp.solve_svi(lcp([np.eye(4)] * 5, -targets, p, stacked, history), [1] * 4)
     for s, labels in enumerate(history):
@@ -107,7 +117,9 @@ def test_games_agree_with_the_extensive_form(family, seed):
     assert game.potential(result.x) == approx(game.potential(x), rel=1e-6)
 
 
-@pytest.mark.parametrize("case", [c for c in hedging.CASES if c.table == 3 and c.method == "newton"])
+@pytest.mark.parametrize(
+    "case", [c for c in hedging.CASES if c.table == 3 and c.method == "newton"]
+)
 def test_newton_follows_table_3(case):
     outcome = hedging.run(case, 5, 0)
     assert outcome.failures == 0
@@ -120,7 +132,10 @@ def test_newton_follows_table_3(case):
 def test_stacked_sets_agree_with_general_ones(seed, rank, method):
     random, n, count, k = np.random.default_rng(seed), 8, 4, rank or 8
     square = random.standard_normal((count, k, k))
-    m = square @ square.transpose(0, 2, 1) / k + (seed % 2) * (square - square.transpose(0, 2, 1)) / 2
+    m = (
+        square @ square.transpose(0, 2, 1) / k
+        + (seed % 2) * (square - square.transpose(0, 2, 1)) / 2
+    )
     u = random.standard_normal((count, n, k)) / 2 if rank else None
     full = u @ m @ u.transpose(0, 2, 1) if rank else m
     q, upper = 3 * random.standard_normal((count, n)) - 2, random.uniform(0.3, 1, (count, n))
@@ -133,7 +148,10 @@ def test_stacked_sets_agree_with_general_ones(seed, rank, method):
     for s in range(count):
         # x solves its scenario exactly when it is its own projection after a step along -F - w.
         target = result.x[s] - (full[s] @ result.x[s] + q[s] + result.w[s])
-        region = {"bounds": Bounds(-0.2, upper[s]), "constraints": LinearConstraint(rows, ub=caps[s])}
+        region = {
+            "bounds": Bounds(-0.2, upper[s]),
+            "constraints": LinearConstraint(rows, ub=caps[s]),
+        }
         nearest = hp.solve_vi(hp.Affine(np.eye(n), -target), target, **region, tol=1e-10)
         assert nearest.x == approx(result.x[s], abs=1e-5)
     assert np.ptp(result.x[:, :4], axis=0).max() < 3e-6
@@ -141,7 +159,10 @@ def test_stacked_sets_agree_with_general_ones(seed, rank, method):
 
 def test_threads_do_not_change_the_result():
     game = random_game("H", 600, 10, 0)
-    one, three = (hp.solve_svi(game.scenarios(), game.stages, options={"threads": k, "maxiter": 20}) for k in (1, 3))
+    one, three = (
+        hp.solve_svi(game.scenarios(), game.stages, options={"threads": k, "maxiter": 20})
+        for k in (1, 3)
+    )
     assert (one.x == three.x).all()
 
 
@@ -153,11 +174,16 @@ def test_functions_and_curved_rows(method):
         return np.sinh(x - target)
 
     targets = np.array([[1.0, 1], [0.5, -1.5], [0.2, 0.1]])
-    scenarios = [hp.Scenario(gradient, 1 / 3, args=(t,), constraints=[ball] * (t[0] > 0.3).item()) for t in targets]
+    scenarios = [
+        hp.Scenario(gradient, 1 / 3, args=(t,), constraints=[ball] * (t[0] > 0.3).item())
+        for t in targets
+    ]
     result = hp.solve_svi(scenarios, [1, 1], method=method)
     whole = hp.minimize(
-        lambda v: np.cosh(v[0] - targets[:, 0]).sum() + np.cosh(v[1:] - targets[:, 1]).sum(), np.zeros(4),
-        constraints=NonlinearConstraint(lambda v: v[0] ** 2 + v[1:3] ** 2, -np.inf, 1), tol=1e-8,
+        lambda v: np.cosh(v[0] - targets[:, 0]).sum() + np.cosh(v[1:] - targets[:, 1]).sum(),
+        np.zeros(4),
+        constraints=NonlinearConstraint(lambda v: v[0] ** 2 + v[1:3] ** 2, -np.inf, 1),
+        tol=1e-8,
     )
     assert np.append(result.x[0, 0], result.x[:, 1]) == approx(whole.x, abs=1e-5)
 
@@ -181,7 +207,9 @@ def test_units(stacked, unit):
 def test_an_infeasible_scenario_is_named():
     scenarios = farmer.scenarios(5)
     scenarios[3].constraints = [scenarios[3].constraints, LinearConstraint(np.eye(9)[0], 600)]
-    stack = hp.StackedScenarios(np.eye(2), [0, 0], [0.2] * 5, lower=0, groups=[0, 0], caps=[[1], [1], [0], [-1], [1]])
+    stack = hp.StackedScenarios(
+        np.eye(2), [0, 0], [0.2] * 5, lower=0, groups=[0, 0], caps=[[1], [1], [0], [-1], [1]]
+    )
     for result in (hp.solve_svi(scenarios, farmer.STAGES), hp.solve_svi(stack, [1, 1])):
         assert (result.status, result.scenario) == (hp.Status.INFEASIBLE, 3)
         assert "Scenario 3" in result.message
@@ -203,7 +231,9 @@ def test_other_statuses_and_warm_start():
     assert solve(options={"maxiter": 2}).status is hp.Status.ITERATION_LIMIT
     assert solve(options={"time_limit": 0}).status is hp.Status.TIME_LIMIT
     assert solve(callback=stop).status is hp.Status.STOPPED
-    broken = hp.solve_svi([hp.Scenario(np.copy, 0.5), hp.Scenario(lambda x: x + np.nan, 0.5)], [1, 1])
+    broken = hp.solve_svi(
+        [hp.Scenario(np.copy, 0.5), hp.Scenario(lambda x: x + np.nan, 0.5)], [1, 1]
+    )
     assert (broken.status, broken.scenario) == (hp.Status.NOT_FINITE, 1)
     first = solve(tol=1e-10)
     assert solve(x0=first.x, w0=first.w).nit == 1
@@ -222,7 +252,11 @@ def test_other_statuses_and_warm_start():
         (lambda: small_lcp(True), [3, -1], r"stages\[1\]"),
         (lambda: hp.StackedScenarios(np.eye(2), [0, 0], [1.5, -0.5]), [2], "must be positive"),
         (lambda: hp.StackedScenarios(np.eye(3), [0, 0], [1]), [2], "M must have shape"),
-        (lambda: hp.StackedScenarios(np.eye(2), [0, 0], [1], lower=1, upper=0), [2], "lower is above"),
+        (
+            lambda: hp.StackedScenarios(np.eye(2), [0, 0], [1], lower=1, upper=0),
+            [2],
+            "lower is above",
+        ),
     ],
 )
 def test_bad_input(make, stages, words):

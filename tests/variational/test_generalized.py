@@ -1,5 +1,7 @@
 """What Kaplan and Tichatschke's method adds: approximations, sequences and regularizers."""
 
+from itertools import pairwise
+
 import numpy as np
 import obstacle
 import parabolic
@@ -28,7 +30,15 @@ def test_example_2_on_k1(start, limit):
 
     # The solve ends at the first solution. With an F that they never solve, the steps go on.
     points, endless = [], {"F": lambda x: x - 7, "x0": start, "bounds": set_valued.K1}
-    solve(endless, 1e-10, points.append, approximations=set_valued.approximation, chi=1, delta=0, maxiter=80)
+    solve(
+        endless,
+        1e-10,
+        points.append,
+        approximations=set_valued.approximation,
+        chi=1,
+        delta=0,
+        maxiter=80,
+    )
     assert points[-1] == approx([limit, 0], abs=1e-7)
 
 
@@ -50,7 +60,8 @@ def test_example_2_on_shrunken_sets():
 
 
 @pytest.mark.parametrize(
-    ("cells", "error", "contacts"), [(32, 5.7469e-3, 109), (64, 5.9914e-4, 421), (128, 2.1544e-4, 1609)]
+    ("cells", "error", "contacts"),
+    [(32, 5.7469e-3, 109), (64, 5.9914e-4, 421), (128, 2.1544e-4, 1609)],
 )
 def test_nested_meshes(cells, error, contacts):
     problem = obstacle.nested(cells)
@@ -65,16 +76,24 @@ def test_nested_meshes(cells, error, contacts):
 def test_obstacle_on_a_line(method):
     x, edge = np.linspace(-1, 1, 1025)[1:-1], 1 - 0.5**0.5
     stencil = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(1023, 1023))
-    result = hp.solve_vi(hp.Affine(stencil, 0 * x), 0 * x, bounds=Bounds(0.5 - x**2), method=method, tol=1e-10)
-    assert result.x == approx(np.where(abs(x) <= edge, 0.5 - x**2, 2 * edge * (1 - abs(x))), abs=2e-6)
+    result = hp.solve_vi(
+        hp.Affine(stencil, 0 * x), 0 * x, bounds=Bounds(0.5 - x**2), method=method, tol=1e-10
+    )
+    assert result.x == approx(
+        np.where(abs(x) <= edge, 0.5 - x**2, 2 * edge * (1 - abs(x))), abs=2e-6
+    )
 
 
-@pytest.mark.parametrize(("chi", "steps"), [(1, (45, 29, 25)), (0.1, (10, 8, 7)), (0.01, (5, 4, 4))])
+@pytest.mark.parametrize(
+    ("chi", "steps"), [(1, (45, 29, 25)), (0.1, (10, 8, 7)), (0.01, (5, 4, 4))]
+)
 def test_signorini_under_three_regularizers(chi, steps):
     problem, mass, exact = signorini.discretise(16)
     full = problem["F"].M + mass
     kernel = {"regularizer": mass, "subspace": np.ones(exact.size)}
-    for h, reference in zip(({"regularizer": full}, {"regularizer": mass}, kernel), steps, strict=True):
+    for h, reference in zip(
+        ({"regularizer": full}, {"regularizer": mass}, kernel), steps, strict=True
+    ):
         result = solve(problem, chi=chi, delta=lambda k: 1e-3 * 0.1**k, gram=full, **h)
         assert result.success
         assert abs(result.x - exact.ravel()).max() == approx(5.12e-4, rel=1e-2)
@@ -110,9 +129,17 @@ def test_parabolic(chi, steps):
 def test_steps_with_a_regularizer_that_is_not_quadratic_satisfy_2_2(hess):
     F, points, chi = hp.Affine([[0, 1], [-1, 0]], [-1, 2]), [np.array([0.5, 3])], [2, 1, 0.05]
     problem = {"F": F, "x0": points[0], "bounds": Bounds(0)}
-    result = solve(problem, 1e-8, points.append, chi=chi, delta=1e-9, regularizer=np.sinh, regularizer_hess=hess)
+    result = solve(
+        problem,
+        1e-8,
+        points.append,
+        chi=chi,
+        delta=1e-9,
+        regularizer=np.sinh,
+        regularizer_hess=hess,
+    )
     assert result.x == approx([2, 1])
-    for k, (old, new) in enumerate(zip(points, points[1:-1], strict=False)):
+    for k, (old, new) in enumerate(pairwise(points[:-1])):
         force = F(new) + chi[min(k, 2)] * (np.sinh(new) - np.sinh(old))
         assert abs(np.minimum(new, force)).max() <= 1e-9
 

@@ -64,7 +64,9 @@ def test_reference_problems(name, method, solves):
         assert len(solves) <= 2 * reference[1]
 
 
-@pytest.mark.parametrize(("method", "limit"), [("hybrid", 170), ("interior", 172), ("generalized", 340)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("hybrid", 170), ("interior", 172), ("generalized", 340)]
+)
 def test_sioux_falls(outside_data, method, limit, solves):
     links, trips, flows = sioux_falls(outside_data("traffic"))
     result = hp.solve_vi(**traffic.equilibrium(links, trips), method=method)
@@ -76,7 +78,9 @@ def test_sioux_falls(outside_data, method, limit, solves):
 @every_method
 def test_rank_one_rows_leave_the_idle_variable_alone(method):
     row = LinearConstraint([[1, 1, 0]], ub=5)
-    result = hp.solve_vi(lambda x: [x[1] - 1, 2 - x[0], 0], [0, 0, 7], constraints=row, method=method)
+    result = hp.solve_vi(
+        lambda x: [x[1] - 1, 2 - x[0], 0], [0, 0, 7], constraints=row, method=method
+    )
     assert result.x == approx([2, 1, 7], abs=1e-5)
 
 
@@ -107,11 +111,16 @@ def test_planted(seed, method):
 
 
 @every_method
-@pytest.mark.parametrize(("force", "length", "row"), [(1e-12, 1, 1), (1e12, 1, 1e-9), (1, 1e-8, 1), (1, 1e8, 1e6)])
+@pytest.mark.parametrize(
+    ("force", "length", "row"), [(1e-12, 1, 1), (1e12, 1, 1e-9), (1, 1e-8, 1), (1, 1e8, 1e6)]
+)
 def test_units(method, force, length, row):
     F, rows = AVI4["F"], AVI4["constraints"]
     result = hp.solve_vi(
-        hp.Affine(force * F.M / length, force * F.q), np.zeros(4), bounds=Bounds(0), method=method,
+        hp.Affine(force * F.M / length, force * F.q),
+        np.zeros(4),
+        bounds=Bounds(0),
+        method=method,
         constraints=LinearConstraint(row * rows.A / length, row * rows.lb, row * rows.ub),
     )
     assert result.success
@@ -133,7 +142,9 @@ def test_infeasible(method):
 
 
 @every_method
-@pytest.mark.parametrize("F", [hp.Affine([[0, 1], [-1, 0]], [1, -1]), lambda x: [x[0], np.tanh(x[1]) - 2]])
+@pytest.mark.parametrize(
+    "F", [hp.Affine([[0, 1], [-1, 0]], [1, -1]), lambda x: [x[0], np.tanh(x[1]) - 2]]
+)
 def test_no_solution(method, F):
     result = hp.solve_vi(F, [0, 0], bounds=Bounds(0), method=method)
     assert result.status is hp.Status.UNBOUNDED
@@ -177,7 +188,9 @@ def test_eps_subgradients(method, exact):
         return slope + x - a, abs(x).sum() - slope @ x
 
     jac = (lambda x, eps: np.diag(1 + (abs(x) < eps) / eps)) if exact else None
-    result = hp.solve_vi(F, a, jac=jac, method=method, tol=1e-6 if exact else 1e-4, options={"enlargement": True})
+    result = hp.solve_vi(
+        F, a, jac=jac, method=method, tol=1e-6 if exact else 1e-4, options={"enlargement": True}
+    )
     assert result.success
     assert result.x == approx([2, 0, 0, -1], abs=1e-5 if exact else 1e-3)
     assert requests == sorted(requests, reverse=True)
@@ -215,7 +228,9 @@ def test_large_sparse_nonsymmetric_jacobian():
     matrix = sparse.diags_array([-3.0, 2.1, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     q = np.sin(np.arange(n))
     result = hp.solve_vi(
-        lambda x: matrix @ x + x**3 + q, np.zeros(n), bounds=Bounds(0),
+        lambda x: matrix @ x + x**3 + q,
+        np.zeros(n),
+        bounds=Bounds(0),
         jac=lambda x: matrix + sparse.diags_array(3 * x**2),
     )
     assert abs(np.minimum(result.x, matrix @ result.x + result.x**3 + q)).max() <= 1e-6
@@ -229,7 +244,11 @@ def test_large_sparse_nonsymmetric_jacobian():
         ({"F": np.eye(4)}, TypeError, "F must be callable"),
         ({"F": lambda x: (x, -1.0)}, ValueError, "eps of F must not be negative"),
         ({"F": np.copy, "jac": lambda x: np.eye(3)}, ValueError, "jac of F must return shape"),
-        ({"F": np.copy, "jac": lambda x: -np.eye(4), "options": {"check_derivatives": True}}, ValueError, "disagrees"),
+        (
+            {"F": np.copy, "jac": lambda x: -np.eye(4), "options": {"check_derivatives": True}},
+            ValueError,
+            "disagrees",
+        ),
         ({"constraints": BALL, "method": "interior"}, ValueError, "default method, 'hybrid'"),
         ({"options": {"chi": 1}}, ValueError, "needs method='generalized'"),
         ({"method": "lemke"}, ValueError, "unknown method"),

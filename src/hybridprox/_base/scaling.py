@@ -55,7 +55,9 @@ def equilibrate(top: Matrix, rows: Matrix, force: Array, g: Array, region: Regio
 def _expected_length(region: Region, scale: Array, g: Array) -> float:
     """What the limits say of the size of the solution; 0 if nothing."""
     variables, rows = scale[: region.n], scale[region.n :]
-    limits = np.abs([np.append(region.lower, region.row_lower), np.append(region.upper, region.row_upper)])
+    limits = np.abs(
+        [np.append(region.lower, region.row_lower), np.append(region.upper, region.row_upper)]
+    )
     scaled = (limits * np.append(1 / variables, rows))[(limits > 0) & (limits < HUGE)]
     violation = _size(rows * (g - np.clip(g, region.row_lower, region.row_upper)))
     typical = max(float(np.median(scaled)) if scaled.size else 0.0, violation)

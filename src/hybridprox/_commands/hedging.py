@@ -41,8 +41,12 @@ def main(argv: Sequence[str]) -> int:
 
     records = [asdict(case) | asdict(outcome) for case, outcome in outcomes.items()]
     if flags.json:
-        settings = {name: getattr(flags, name) for name in ("draws", "seed", "full", "methods", "threads")}
-        outputs.write_json(flags.json, {"settings": settings, "machine": outputs.machine(), "rows": records})
+        settings = {
+            name: getattr(flags, name) for name in ("draws", "seed", "full", "methods", "threads")
+        }
+        outputs.write_json(
+            flags.json, {"settings": settings, "machine": outputs.machine(), "rows": records}
+        )
     if flags.csv:
         outputs.write_csv(flags.csv, records)
     if flags.plot:
@@ -53,10 +57,11 @@ def main(argv: Sequence[str]) -> int:
 def _report(outcomes: Mapping[Case, Outcome], draws: int) -> Iterator[str]:
     yield "Tables 1 to 3 of Buscaglia, Lotito and Parente, with their figures in brackets."
     yield "The paper gives no distributions for its random games, so only the pattern can match."
-    yield f"Newton runs at r = j (median of {draws} games), the fixed point at r = max |M| + 0.1 + j (one game)."
+    yield f"Newton's method runs at r = j, and shows the median of {draws} game(s)."
+    yield "The fixed-point algorithm runs at r = max |M| + 0.1 + j, on one game."
     for table, (title, _) in TABLES.items():
         yield f"\nTable {table}: {title}"
-        yield f"{'method':12}{'scenarios':>10}{'m':>5}{'j':>4}{'seconds':>10}{'':11}{'iterations':>11}"
+        yield f"{'method':12} scenarios    m   j   seconds {'iterations':>21}"
         for case in (case for case in CASES if case.table == table):
             ours = outcomes.get(case)
             seconds, count = (f"{ours.seconds:.3f}", f"{ours.iterations:g}") if ours else ("-", "-")
@@ -76,11 +81,19 @@ def _figure(outcomes: Mapping[Case, Outcome]) -> Any:
     for axes, (table, (title, varied)) in zip(figure.subplots(1, 3), TABLES.items(), strict=True):
         curves: dict[str, list[Case]] = {}
         for case in (case for case in outcomes if case.table == table):
-            curves.setdefault(case.method + (f", {case.scenarios} scenarios" * (table == 3)), []).append(case)
+            curves.setdefault(
+                case.method + (f", {case.scenarios} scenarios" * (table == 3)), []
+            ).append(case)
         for label, cases in curves.items():
             x = [getattr(case, varied) for case in cases]
-            (line,) = axes.semilogy(x, [outcomes[case].iterations for case in cases], "o-", label=label)
-            axes.semilogy(x, [case.paper_iterations for case in cases], "x:", color=line.get_color())
-        axes.set(title=f"Table {table}: {title} (dotted: the paper)", xlabel=varied, ylabel="iterations")
+            (line,) = axes.semilogy(
+                x, [outcomes[case].iterations for case in cases], "o-", label=label
+            )
+            axes.semilogy(
+                x, [case.paper_iterations for case in cases], "x:", color=line.get_color()
+            )
+        axes.set(
+            title=f"Table {table}: {title} (dotted: the paper)", xlabel=varied, ylabel="iterations"
+        )
         axes.legend()
     return figure

@@ -26,17 +26,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         "solve",
         help="solve an MPS or QPS file",
         description="Solves a continuous LP or convex QP in an MPS or QPS file, gzipped or not.",
-        epilog="Exit status: 0 if solved, 1 if not (infeasible and unbounded too), 2 for bad input.",
+        epilog="Exit status: 0 if solved, 1 if not (as when infeasible), 2 for bad input.",
     )
     add = solve.add_argument
     add("file", type=Path, metavar="FILE")
-    add("--json", type=output_path, metavar="FILE", help="write the status, solution and multipliers")
+    add(
+        "--json",
+        type=output_path,
+        metavar="FILE",
+        help="write the status, solution and multipliers",
+    )
     add("--csv", type=output_path, metavar="FILE", help="write the solution")
     add("--method", choices=METHODS, default="hybrid", help="(%(default)s)")
     add("--tol", type=number(0, 1), default=DEFAULT_TOL, help="(%(default)s)")
     add("--time-limit", type=number(0, closed=True), metavar="SECONDS")
     add("--maxiter", type=whole_number(1), default=500, help="(%(default)s)")
-    add("--max-bytes", type=whole_number(1), default=MAX_BYTES, help="after decompression (%(default)s)")
+    add(
+        "--max-bytes",
+        type=whole_number(1),
+        default=MAX_BYTES,
+        help="after decompression (%(default)s)",
+    )
     add("--quiet", action="store_true", help="show no progress")
     flags = parser.parse_args(argv)
     solve.require_distinct(flags.file, flags.json, flags.csv)
@@ -55,8 +65,13 @@ def _solve(parser: Parser, flags: Any) -> int:
         if not flags.quiet:
             print(f"Read {ascii(model)[1:-1]}.", file=sys.stderr)
         result = solve_qp(
-            model.P, model.q, bounds=model.bounds, constraints=model.constraints,
-            method=flags.method, tol=flags.tol, callback=None if flags.quiet else progress,
+            model.P,
+            model.q,
+            bounds=model.bounds,
+            constraints=model.constraints,
+            method=flags.method,
+            tol=flags.tol,
+            callback=None if flags.quiet else progress,
             options={"maxiter": flags.maxiter, "time_limit": flags.time_limit},
         )
     except ValueError as error:

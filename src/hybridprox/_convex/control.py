@@ -97,7 +97,9 @@ class Control:
         """Ends each start that has no solution, or no prospect of coming nearer to one."""
         idle = now["best_residual"] > PROGRESS * self.record[rows]
         self.record[rows] = np.where(idle, self.record[rows], now["best_residual"])
-        stuck = (now["outcome"] == Outcome.UNACCEPTED) | (now["gamma"] >= self.schedule.largest_gamma)
+        stuck = (now["outcome"] == Outcome.UNACCEPTED) | (
+            now["gamma"] >= self.schedule.largest_gamma
+        )
         if not self.schedule.together:
             stuck |= now["c"] >= self.schedule.largest_c
         self.hopeless[rows] = (self.hopeless[rows] * (self.idle[rows] > 0) + stuck) * idle

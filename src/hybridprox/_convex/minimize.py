@@ -122,7 +122,7 @@ def minimize_many(
     points = checks.as_real("starts", starts)
     if points.ndim != 2 or points.shape[1] != problem.n:
         raise ValueError(
-            f"starts must have a row of {problem.n} numbers for each start, not shape {points.shape}"
+            f"starts must have a row of {problem.n} numbers for each, not shape {points.shape}"
         )
     checks.require_finite("starts", points)
     return _solve_compiled(problem, points, y0, settings, task)

@@ -177,7 +177,7 @@ class PythonProgram(Program):
         region, objective = self.region, self.objective
         estimated = [rows.jac is None for rows in region.nonlinear]
         if result.success and (objective.by_differences or any(estimated)):
-            for j in np.flatnonzero(region.lower == region.upper):
+            for j in np.flatnonzero(region.lower == region.upper).tolist():
                 result.z[j] -= self._slope_across(result.x, region.to_internal(result.y), j)
         result.nfev, result.njev = objective.nfev, objective.njev
 
@@ -193,7 +193,7 @@ class PythonProgram(Program):
             point[j] = t[0]
             total = objective.value(point) if objective.by_differences else 0.0
             for rows, weights in zip(region.nonlinear, region.split(y), strict=False):
-                total += weights @ rows.values(point) if rows.jac is None else 0.0
+                total += float(weights @ rows.values(point)) if rows.jac is None else 0.0
             return np.array([total])
 
         here, free = x[j : j + 1], np.array([np.inf])

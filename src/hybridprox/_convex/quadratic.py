@@ -33,8 +33,8 @@ ASYMMETRY = 1e-9
 DATA_ROUNDING, ARITHMETIC_ROUNDING = 1e-5, 1e-13
 #: A ray is flat if its curvature is at most this part of the terms that sum to it.
 FLAT = 1e-14
-#: Systems are dense if P has at least this part of its entries, or at most this many rows.
-DENSE_SHARE, DENSE_SIZE = 0.25, 0
+#: Factorisations are dense if the data fill at least this part of their matrices.
+DENSE_SHARE = 0.25
 
 
 def solve_qp(
@@ -81,8 +81,8 @@ def solve_qp(
     for index, constraint in enumerate(rows):
         if not isinstance(constraint, LinearConstraint):
             raise TypeError(
-                f"constraints[{index}] must be a LinearConstraint, not {type(constraint).__name__}; "
-                "for functions, use `minimize`"
+                f"constraints[{index}] must be a LinearConstraint, "
+                f"not {type(constraint).__name__}; for functions, use `minimize`"
             )
     start = np.zeros(cost.size) if x0 is None else checks.as_vector("x0", x0, cost.size)
     region = Region(bounds, rows, start)
@@ -122,9 +122,13 @@ def _is_semidefinite(matrix: Matrix, largest: float) -> bool:
     if (2 * matrix.diagonal() + shift >= sums).all():  # Gershgorin
         return True
     if _is_dense(matrix):
-        return bool(lapack.dpotrf(matrices.densify(matrix) + np.diag(shift), overwrite_a=True)[1] == 0)
+        return bool(
+            lapack.dpotrf(matrices.densify(matrix) + np.diag(shift), overwrite_a=True)[1] == 0
+        )
     try:
-        factors = qdldl.Solver(sparse.csc_matrix(matrices.sparsify(matrix) + sparse.diags_array(shift)))
+        factors = qdldl.Solver(
+            sparse.csc_matrix(matrices.sparsify(matrix) + sparse.diags_array(shift))
+        )
     except RuntimeError:  # a zero pivot
         return False
     return bool((factors.factors()[1] > 0).all())
@@ -132,7 +136,7 @@ def _is_semidefinite(matrix: Matrix, largest: float) -> bool:
 
 def _is_dense(matrix: Matrix) -> bool:
     rows, columns = matrix.shape
-    return matrices.count_entries(matrix) >= DENSE_SHARE * rows * columns
+    return bool(matrices.count_entries(matrix) >= DENSE_SHARE * rows * columns)
 
 
 class QuadraticProgram(Program):
@@ -141,13 +145,15 @@ class QuadraticProgram(Program):
     def __init__(self, hessian: Matrix, q: Array, region: Region, scaled: bool = True) -> None:
         n, m = region.n, region.m
         filled = matrices.count_entries(hessian) + matrices.count_entries(region.linear)
-        is_sparse = n > DENSE_SIZE and filled < DENSE_SHARE * n * (n + m)
+        is_sparse = filled < DENSE_SHARE * n * (n + m)
         convert = matrices.sparsify if is_sparse else np.asarray
         self.hessian, self.q = hessian if sparse.issparse(hessian) else convert(hessian), q
         linear = region.linear if sparse.issparse(region.linear) else convert(region.linear)
         x = region.start
         self._scaling = equilibrate(self.hessian, linear, self.hessian @ x + q, linear @ x, region)
-        super().__init__(region, Inner.CONSTANT, linear, self._scaling.variables if scaled else None)
+        super().__init__(
+            region, Inner.CONSTANT, linear, self._scaling.variables if scaled else None
+        )
         self.sparse = is_sparse
         self._hessian_view = self.record.hessian = view_of(self.hessian)
         self.record.q, self.record.length = address(q), self._scaling.length

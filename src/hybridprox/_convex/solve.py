@@ -198,5 +198,7 @@ def _reconsider(program: Program, task: Task, result: Result) -> Result:
     result.update(x=found.x, fun=program.value_or_nan(found.x), residuals=residuals)
     if not found.success:
         result.pop("certificate", None)
-        result.update({key: found[key] for key in found.keys() & {"status", "message", "certificate"}})
+        result.update(
+            {key: found[key] for key in found.keys() & {"status", "message", "certificate"}}
+        )
     return result

@@ -38,7 +38,7 @@ class Game:
 
     def norm(self) -> float:
         """The largest norm of F' among the scenarios."""
-        return 1.5 * self.capacity.shape[1] * float(self.alpha.max())
+        return float(1.5 * self.capacity.shape[1] * self.alpha.max())
 
     def scenarios(self, part: slice = slice(None)) -> StackedScenarios:
         count, units = self.capacity.shape

@@ -52,9 +52,35 @@ CASES = (
     *(
         Case(3, method, scenarios, 10, j, seconds, count)
         for method, scenarios, cells in (
-            (FIXED_POINT, 50, ((0, 16.86, 2531), (4, 16.99, 2540), (10, 15.30, 2553), (20, 17.62, 2576), (30, 22.10, 2599), (50, 19.72, 2644))),
-            (FIXED_POINT, 150, ((4, 143.19, 5691), (10, 114.25, 5703), (20, 90.01, 5723), (30, 92.65, 5743), (40, 92.20, 5763), (50, 91.70, 5783))),
-            (NEWTON, 50, ((4, 2.81, 14), (10, 3.90, 35), (20, 4.35, 53), (30, 5.75, 76), (50, 9.56, 123))),
+            (
+                FIXED_POINT,
+                50,
+                (
+                    (0, 16.86, 2531),
+                    (4, 16.99, 2540),
+                    (10, 15.30, 2553),
+                    (20, 17.62, 2576),
+                    (30, 22.10, 2599),
+                    (50, 19.72, 2644),
+                ),
+            ),
+            (
+                FIXED_POINT,
+                150,
+                (
+                    (4, 143.19, 5691),
+                    (10, 114.25, 5703),
+                    (20, 90.01, 5723),
+                    (30, 92.65, 5743),
+                    (40, 92.20, 5763),
+                    (50, 91.70, 5783),
+                ),
+            ),
+            (
+                NEWTON,
+                50,
+                ((4, 2.81, 14), (10, 3.90, 35), (20, 4.35, 53), (30, 5.75, 76), (50, 9.56, 123)),
+            ),
             (NEWTON, 150, ((20, 14.20, 51), (30, 21.08, 75), (40, 28.87, 98), (50, 29.40, 121))),
         )
         for j, seconds, count in cells
@@ -78,11 +104,19 @@ def run(case: Case, draws: int, seed: int, threads: int = 1) -> Outcome:
         game = random_game("T", case.scenarios, case.m, seed + draw)
         r = case.j + (game.norm() + MARGIN if case.method == FIXED_POINT else 0)
         options = {
-            "r": r, "sigma": SIGMA, "adaptive": False, "anderson": 0, "scale": False,
-            "stop": "paper", "maxiter": MAX_ITERATIONS, "threads": threads,
+            "r": r,
+            "sigma": SIGMA,
+            "adaptive": False,
+            "anderson": 0,
+            "scale": False,
+            "stop": "paper",
+            "maxiter": MAX_ITERATIONS,
+            "threads": threads,
         }
         began = time.perf_counter()
-        results.append(solve_svi(game.scenarios(), game.stages, method=case.method, tol=TOL, options=options))
+        results.append(
+            solve_svi(game.scenarios(), game.stages, method=case.method, tol=TOL, options=options)
+        )
         seconds.append(time.perf_counter() - began)
     iterations = statistics.median(result.nit for result in results)
     return Outcome(statistics.median(seconds), iterations, sum(not r.success for r in results))

@@ -104,7 +104,9 @@ def _hessian(file: Sections, n: int) -> Matrix:
     mirrored = np.asarray(matrix[columns, rows]).ravel()
     if (unequal := abs(values - mirrored) > 1e-9 * abs(values)).any():
         line = file.quadratic.lines[int(unequal.argmax())]
-        raise FileError("QMATRIX lists both triangles, but this entry has no equal across the diagonal", line)
+        raise FileError(
+            "QMATRIX lists both triangles, but this entry has no equal across the diagonal", line
+        )
     return matrix
 
 

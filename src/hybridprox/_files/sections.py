@@ -13,8 +13,25 @@ from .text import FileError, lines
 INFINITE = 1e20
 #: The columns of the six fields of fixed format.
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
-_SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False, "MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
-_UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ", "LAZYCONS", "USERCUTS")
+_SENSES = {
+    "MIN": False,
+    "MINIMIZE": False,
+    "MINIMISE": False,
+    "MAX": True,
+    "MAXIMIZE": True,
+    "MAXIMISE": True,
+}
+_UNSUPPORTED = (
+    "QCMATRIX",
+    "CSECTION",
+    "SOS",
+    "SETS",
+    "INDICATORS",
+    "GENCONS",
+    "PWLOBJ",
+    "LAZYCONS",
+    "USERCUTS",
+)
 _DISCRETE = "only continuous variables are supported"
 
 
@@ -51,10 +68,18 @@ class Sections:
 
     def _read(self, text: str, fixed: bool) -> None:
         handlers: dict[str, Callable[[list[str]], None]] = {
-            "NAME": self._nothing, "OBJSENSE": self._sense, "OBJNAME": self._choose_objective,
-            "ROWS": self._row, "COLUMNS": self._column, "RHS": self._side, "RANGES": self._side,
-            "BOUNDS": self._bound, "QUADOBJ": self._product, "QMATRIX": self._product,
-            "QSECTION": self._product, "ENDATA": self._nothing,
+            "NAME": self._nothing,
+            "OBJSENSE": self._sense,
+            "OBJNAME": self._choose_objective,
+            "ROWS": self._row,
+            "COLUMNS": self._column,
+            "RHS": self._side,
+            "RANGES": self._side,
+            "BOUNDS": self._bound,
+            "QUADOBJ": self._product,
+            "QMATRIX": self._product,
+            "QSECTION": self._product,
+            "ENDATA": self._nothing,
         }
         handle: Callable[[list[str]], None] = self._nothing
         keywords = {*handlers, *_UNSUPPORTED}
@@ -86,7 +111,9 @@ class Sections:
             return False
         if word == "NAME":
             return "ROWS" not in self._seen or len(words) == 1
-        return len(words) <= 1 + (word in ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION"))
+        return len(words) <= 1 + (
+            word in ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
+        )
 
     def _begin(self, words: list[str], line: str) -> None:
         section = words[0].upper()
@@ -107,7 +134,11 @@ class Sections:
             self._choose_objective(words[1:])
         elif section == "COLUMNS" and self._objective_name and self.objective < 0:
             raise self._error(f"OBJNAME names {_quoted(self._objective_name)}, which is no N row")
-        elif section == "QSECTION" and words[1:] and self._find(self.rows, "row", words[1]) != self.objective:
+        elif (
+            section == "QSECTION"
+            and words[1:]
+            and self._find(self.rows, "row", words[1]) != self.objective
+        ):
             raise self._error("quadratic constraints are not supported")
         if kind == "quadratic":
             self.one_triangle = section != "QMATRIX"
@@ -144,7 +175,11 @@ class Sections:
         self.kinds.append(kind)
 
     def _column(self, words: list[str]) -> None:
-        if len(words) > 1 and words[1].upper().strip("'\"") == "MARKER" and words[1] not in self.rows:
+        if (
+            len(words) > 1
+            and words[1].upper().strip("'\"") == "MARKER"
+            and words[1] not in self.rows
+        ):
             raise self._error(f"this is an integer marker; {_DISCRETE}")
         column = self.columns.setdefault(words[0], len(self.columns))
         for row, word in self._pairs(self.rows, "row", words[1:]):
@@ -171,13 +206,19 @@ class Sections:
             raise self._error(f"unknown bound type {_quoted(words[0])}")
         has_value = kind in ("LO", "UP", "FX") or len(rest) == 3
         if len(rest) - has_value not in (1, 2):
-            raise self._error("a bound needs a type, a set name, a column and, for most types, a value")
+            raise self._error(
+                "a bound needs a type, a set name, a column and, for most types, a value"
+            )
         value = self._limit(rest.pop()) if has_value else 0.0
         column = self._find(self.columns, "column", rest[-1])
         self._require_one_set(rest[0] if len(rest) == 2 else "")
         sides = {
-            "LO": (value, None), "UP": (None, value), "FX": (value, value),
-            "FR": (-math.inf, math.inf), "MI": (-math.inf, None), "PL": (None, math.inf),
+            "LO": (value, None),
+            "UP": (None, value),
+            "FX": (value, value),
+            "FR": (-math.inf, math.inf),
+            "MI": (-math.inf, None),
+            "PL": (None, math.inf),
         }[kind]
         for given, limit in zip(self._bounds, sides, strict=True):
             if limit is not None:
@@ -189,7 +230,9 @@ class Sections:
             i, j = sorted((first, second)) if self.one_triangle else (first, second)
             self.quadratic.add(i, j, self._number(word), self._line)
 
-    def _pairs(self, names: dict[str, int], noun: str, words: list[str]) -> Iterator[tuple[int, str]]:
+    def _pairs(
+        self, names: dict[str, int], noun: str, words: list[str]
+    ) -> Iterator[tuple[int, str]]:
         if len(words) not in (2, 4):
             raise self._error(f"expected a name and then one or two pairs of a {noun} and a number")
         for i in range(0, len(words), 2):
@@ -235,7 +278,9 @@ class Sections:
             j = int(empty.argmax())
             line = max(given[j][1] for given in self._bounds if j in given)
             name = _quoted(list(self.columns)[j])
-            raise FileError(f"no value of {name} lies between its bounds {lower[j]:g} and {upper[j]:g}", line)
+            raise FileError(
+                f"no value of {name} lies between its bounds {lower[j]:g} and {upper[j]:g}", line
+            )
         return lower, upper
 
 

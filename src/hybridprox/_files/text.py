@@ -53,7 +53,9 @@ def decode(content: bytes) -> str:
     if encoding is None and content[:2].count(0) == 1:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        text = content.decode(encoding) if encoding else content.decode("utf-8-sig", "surrogateescape")
+        text = (
+            content.decode(encoding) if encoding else content.decode("utf-8-sig", "surrogateescape")
+        )
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise FileError(f"the {encoding} text is truncated or damaged", line) from None

@@ -30,7 +30,9 @@ class Anderson:
         k = min(self._count, self.memory)
         np.subtract(plain, last[0], out=self._dg[slot])
         newest = np.subtract(f, last[1], out=self._df[slot])
-        *products, square = metric.tree.team.sum([*metric.products(self._df[:k], f), metric.inner(newest, newest)])
+        *products, square = metric.tree.team.sum(
+            [*metric.products(self._df[:k], f), metric.inner(newest, newest)]
+        )
         # The new column of the Gram matrix is the change in the products with f.
         column = products - self._products[:k]
         column[slot], self._products[:k] = square, products

@@ -85,7 +85,9 @@ class _Block:
                 np.concatenate([getattr(region, name) for region in regions])
                 for name in ("lower", "upper", "row_lower", "row_upper", "start")
             )
-            rows = LinearConstraint(_block_diagonal([region.linear for region in regions]), row_lower, row_upper)
+            rows = LinearConstraint(
+                _block_diagonal([region.linear for region in regions]), row_lower, row_upper
+            )
             self.region = Region(Bounds(lower, upper), [rows] * (row_lower.size > 0), start)
             self.operator = _Product(operators)
             if all(part.constant for part in operators):
@@ -95,7 +97,9 @@ class _Block:
         self.lipschitz = 0.0
         self._saddle: Saddle | None = None
 
-    def solve(self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor) -> tuple[Run, Array]:
+    def solve(
+        self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor
+    ) -> tuple[Run, Array]:
         """The run, and the residual of stationarity that it leaves."""
         saddle = self._saddle
         if saddle is None or not np.array_equal(r, self._proximal.r):
@@ -107,11 +111,15 @@ class _Block:
             saddle.start = saddle.evaluate(saddle.scaled(self.x, self.y))
         run = _run(saddle, tol, monitor)
         self.x, self.y = run.point.x, saddle.multipliers(run.point)
-        return run, np.where(run.held == 0, run.point.h / (saddle.weight * saddle.one), 0)[: saddle.n]
+        return run, np.where(run.held == 0, run.point.h / (saddle.weight * saddle.one), 0)[
+            : saddle.n
+        ]
 
     def blame(self, status: Status, tol: float, monitor: Monitor) -> Failure:
         """Finds the scenario that is infeasible, or whose functions are not finite."""
-        for index, (operator, region) in enumerate(zip(self.operators, self.regions, strict=True), self.rows.start):
+        for index, (operator, region) in enumerate(
+            zip(self.operators, self.regions, strict=True), self.rows.start
+        ):
             try:
                 Saddle(operator, region, np.zeros(region.m))
             except NotFiniteError:
@@ -126,17 +134,23 @@ class _Block:
 
 
 class GeneralSolver:
-    def __init__(self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float) -> None:
+    def __init__(
+        self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float
+    ) -> None:
         self.newton, self.tol, self.shape = newton, INNER_SHARE * tol, x0.shape
         operators, regions = [], []
         for index, (scenario, start) in enumerate(zip(scenarios, x0, strict=True), first):
             try:
                 regions.append(Region(scenario.bounds, scenario.constraints, start))
             except (ValueError, TypeError) as error:
-                error.add_note(f"This is scenario {index}; `stages` gives it {start.size} variables.")
+                error.add_note(
+                    f"This is scenario {index}; `stages` gives it {start.size} variables."
+                )
                 raise
             name = f"F of scenario {index}"
-            operators.append(read_operator(name, scenario.F, scenario.jac, scenario.args, regions[-1]))
+            operators.append(
+                read_operator(name, scenario.F, scenario.jac, scenario.args, regions[-1])
+            )
         self.blocks = [_Block(run.start, operators[run], regions[run]) for run in _runs(regions)]
         self._jacobians: list[Matrix] = []
         self._failure: Failure | None = None
@@ -151,7 +165,7 @@ class GeneralSolver:
                 self._failure = block.blame(Status.NOT_FINITE, self.tol, Monitor(Options()))
                 break
             self._jacobians.append(saddle.jacobian)
-            stiffness[block.rows].flat = 1 / (saddle.weight * saddle.one[: saddle.n] ** 2)
+            stiffness[block.rows].flat[:] = 1 / (saddle.weight * saddle.one[: saddle.n] ** 2)
         return stiffness
 
     def prepare(self, r: Array) -> float:
@@ -165,7 +179,7 @@ class GeneralSolver:
     def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
         monitor = Monitor(Options(time_limit=max(seconds, 0.0)))
         centre = np.hstack([x_k, z[:, x_k.shape[1] :]])
-        pairs = Pairs(*np.zeros((3, *z.shape)), failure=self._failure)
+        pairs = Pairs(np.zeros(z.shape), np.zeros(z.shape), np.zeros(z.shape), 0.0, self._failure)
         for block in self.blocks:
             if pairs.failure is None:
                 rows = block.rows
@@ -173,7 +187,14 @@ class GeneralSolver:
         return pairs
 
     def _solve_block(
-        self, block: _Block, z: Array, x_k: Array, r: Array, sigma: float, monitor: Monitor, pairs: Pairs
+        self,
+        block: _Block,
+        z: Array,
+        x_k: Array,
+        r: Array,
+        sigma: float,
+        monitor: Monitor,
+        pairs: Pairs,
     ) -> None:
         softness = float((self._first_r / r).max())
         trials = self._newton_trials if self.newton else self._fixed_point_trials
@@ -184,7 +205,9 @@ class GeneralSolver:
             e, error = x_k - w_hat, residual.reshape(r.shape) / r
             pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
-            if (r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2)).sum() <= 0:  # (8)
+            if (
+                r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2)
+            ).sum() <= 0:  # (8)
                 pairs.error = max(pairs.error, *run.residuals.tolist())
                 return
         if run.status == Status.TIME_LIMIT:
@@ -215,7 +238,9 @@ class GeneralSolver:
             change = new_g - g - r * step
             if moved := float(step @ (r * step)):
                 seen = math.sqrt(change @ (change / r) / moved) / softness
-                block.lipschitz = max(block.lipschitz, min(seen, 2 * max(block.lipschitz, 1 / softness)))
+                block.lipschitz = max(
+                    block.lipschitz, min(seen, 2 * max(block.lipschitz, 1 / softness))
+                )
             z, g = block.x, new_g
 
     def forces(self, x: Array) -> Array:
@@ -225,7 +250,9 @@ class GeneralSolver:
 
 def _run(saddle: Saddle, tol: float, monitor: Monitor) -> Run:
     options = ProximalOptions.read(None)
-    return run_method(hybrid(saddle, options, tol), saddle, tol, options.maxiter, monitor, seek_certificate)
+    return run_method(
+        hybrid(saddle, options, tol), saddle, tol, options.maxiter, monitor, seek_certificate
+    )
 
 
 def _runs(regions: list[Region]) -> Iterator[slice]:

@@ -6,12 +6,15 @@ both. With the pair (7),
 
     d = x_k - x_hat,     e = x_k - w_hat,     u = P_N d - P_M e,
 
-and the paper's update of x_k and w_k is the projection z <- z - tau alpha u, alpha = <d, e> / |u|^2.
+and the paper's update of x_k and w_k is the projection
+
+    z <- z - tau alpha u,     alpha = <d, e> / |u|^2.
+
 Adapting r and Anderson acceleration go beyond the paper.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,7 +60,9 @@ class Trial:
     def forces(self) -> Array:
         """On the shared variables, r (z - x_hat), which lies in F(w_hat) + N(w_hat)."""
         shared = self.x_k.shape[1]
-        return np.asarray(self.r[:, :shared] * (self.z[:, :shared] - self.x_k + self.pairs.d[:, :shared]))
+        return np.asarray(
+            self.r[:, :shared] * (self.z[:, :shared] - self.x_k + self.pairs.d[:, :shared])
+        )
 
     def multipliers(self) -> Array:
         """The w of mean zero for which F(w_hat) + w + N(w_hat) contains r P_N d."""
@@ -67,7 +72,14 @@ class Trial:
 
 
 class Hedging:
-    def __init__(self, solver: Subproblems, metric: Metric, tol: float, options: HedgingOptions, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        solver: Subproblems,
+        metric: Metric,
+        tol: float,
+        options: HedgingOptions,
+        monitor: Monitor,
+    ) -> None:
         self.solver, self.metric, self.team = solver, metric, metric.tree.team
         self.tol, self.options, self.monitor = tol, options, monitor
         self.nit = 0
@@ -90,7 +102,11 @@ class Hedging:
                 continue
             if isinstance(trial, Failure):
                 failures += 1
-                if trial.status != Status.STALLED or not options.adaptive or failures > MAX_FAILURES:
+                if (
+                    trial.status != Status.STALLED
+                    or not options.adaptive
+                    or failures > MAX_FAILURES
+                ):
                     self.failure = trial
                     return trial.status
                 z = metric.change(z, metric.stiffened())
@@ -105,7 +121,9 @@ class Hedging:
             if options.adaptive and changes < MAX_CHANGES and self.nit >= next_change:
                 dx = (trial.pairs.w_hat - landmark.pairs.w_hat)[:, : metric.tree.shared]
                 lags = trial.shared_norm < trial.u_norm / 2
-                z = metric.change(z, metric.learnt(dx, trial.forces() - landmark.forces(), lags, trial.agreed))
+                z = metric.change(
+                    z, metric.learnt(dx, trial.forces() - landmark.forces(), lags, trial.agreed)
+                )
                 landmark, changes = trial, changes + 1
                 next_change = self.nit + SPACING + int(SPACING_GROWTH * changes)
                 anderson.forget()
@@ -129,20 +147,29 @@ class Hedging:
             disagreement = np.subtract(e[:, :shared], mean_e, out=mean_e)
             u_shared = mean_d - disagreement
             u = np.hstack([u_shared, d[:, shared:]])
-            factors = [(d, e), (u, u), (u_shared, u_shared)] + [(d, d), (e, e)] * (self.options.stop == "paper")
+            factors = [(d, e), (u, u), (u_shared, u_shared)] + [(d, d), (e, e)] * (
+                self.options.stop == "paper"
+            )
             local = [metric.inner(a, b) for a, b in factors]
             # A glance at one scenario saves most iterations the full measurement.
             glance = abs(metric.r[:1] * np.hstack([mean_d[:1], d[:1, shared:]])) / self._units[1]
             apart = disagreement.max(initial=0) > self.tol * self._units[0, :shared].max(initial=0)
             flags = [apart, apart or glance.max(initial=0) > self.tol]
         failed = pairs.failure is not None or not math.isfinite(sum(local))
-        failures, split, far, separation, uu, uu_shared, *both = self.team.sum([failed, *flags, *local]).tolist()
+        failures, split, far, separation, uu, uu_shared, *both = self.team.sum(
+            [failed, *flags, *local]
+        ).tolist()
         if failures:
-            mine = pairs.failure or Failure(Status.NOT_FINITE, 0)
-            mine = Failure(mine.status, metric.tree.first + mine.scenario, mine.certificate)
-            return min(filter(None, self.team.gather(mine if failed else None)), key=lambda f: f.status)
-        norms = (math.sqrt(max(square, 0)) for square in (uu, uu_shared, sum(both) - uu))
-        return Trial(z, x_k, metric.r, pairs, mean_d, disagreement, u, separation, *norms, not split, not far)
+            return self._first_failure(pairs.failure or Failure(Status.NOT_FINITE, 0), failed)
+        u_norm, shared_norm, v_norm = np.sqrt([uu, uu_shared, max(sum(both) - uu, 0)]).tolist()
+        vectors = (z, x_k, metric.r, pairs, mean_d, disagreement, u)
+        return Trial(*vectors, separation, u_norm, shared_norm, v_norm, not split, not far)
+
+    def _first_failure(self, own: Failure, failed: bool) -> Failure:
+        """The gravest failure on any rank, with its scenario counted over all ranks."""
+        own = replace(own, scenario=self.metric.tree.first + own.scenario)
+        failures: list[Failure] = [f for f in self.team.gather(own if failed else None) if f]
+        return min(failures, key=lambda failure: failure.status)
 
     def _review(self, trial: Trial) -> Status | None:
         """The stopping test and the callback. All ranks reach the same decision."""

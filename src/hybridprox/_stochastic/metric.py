@@ -28,7 +28,9 @@ QUIET = 1e-3
 
 
 class Metric:
-    def __init__(self, tree: Tree, first: Array, natural: Array, least: Array, threads: int) -> None:
+    def __init__(
+        self, tree: Tree, first: Array, natural: Array, least: Array, threads: int
+    ) -> None:
         self.tree, self.threads = tree, threads
         #: The relative sizes of the variables.
         self.scale = natural**-0.5
@@ -50,14 +52,20 @@ class Metric:
         """This rank's part of the inner products of b, which may hold only the shared variables."""
         if not b.size:
             return np.zeros(len(arrays))
-        return np.asarray(np.ones(len(b)) @ _core.scenario_products(self._weights, arrays, b, self.threads))
+        return np.asarray(
+            np.ones(len(b)) @ _core.scenario_products(self._weights, arrays, b, self.threads)
+        )
 
     def inner(self, a: Array, b: Array) -> float:
         return float(self.products(a[None], b)[0])
 
     def less(self, b: Array, arrays: Array, coefficients: Array | list[float]) -> Array:
         """b minus a combination of the arrays."""
-        return np.asarray(_core.less_combination(b, arrays, coefficients, self.threads)) if b.size else b
+        return (
+            np.asarray(_core.less_combination(b, arrays, coefficients, self.threads))
+            if b.size
+            else b
+        )
 
     def join(self, x: Array, w: Array) -> Array:
         """z = P_N x - P_M (w / r)."""
@@ -88,11 +96,13 @@ class Metric:
         quiet = QUIET * np.sqrt(squares.max(initial=0) / self.natural[:shared]) + 1e-300
         own *= np.clip((dw + quiet) / (dx + quiet), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
         if agreed:
-            highest = tree.team.max((own / self.natural[:shared]).max(initial=0))
+            highest = float(tree.team.max((own / self.natural[:shared]).max(initial=0)))
             np.minimum(own, max(highest / LARGEST_CHANGE**4, 1) * self.natural[:shared], out=own)
         if last_stage_lags:
             r[:, shared:] /= LARGEST_CHANGE
-        return np.asarray(np.clip(r, self._least, np.maximum(RANGE[1] * self.natural, self.first), out=r))
+        return np.asarray(
+            np.clip(r, self._least, np.maximum(RANGE[1] * self.natural, self.first), out=r)
+        )
 
     def stiffened(self) -> Array:
         """Penalties under which every subproblem is easier, and from which they will not fall."""
@@ -101,9 +111,13 @@ class Metric:
         return np.maximum(self.r, self._least)
 
 
-def first_metric(solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool, threads: int) -> Metric:
+def first_metric(
+    solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool, threads: int
+) -> Metric:
     logs, leading = np.log(solver.stiffness()), slice(tree.shared or None)
-    natural = FIRST_SHARE * np.exp(tree.team.sum(tree.p.sum() * logs[0] if len(logs) == 1 else tree.p @ logs))
+    natural = FIRST_SHARE * np.exp(
+        tree.team.sum(tree.p.sum() * logs[0] if len(logs) == 1 else tree.p @ logs)
+    )
     suited = natural.copy()
     if newton:
         suited[tree.shared :] *= LAST_STAGE_SHARE

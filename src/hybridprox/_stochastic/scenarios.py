@@ -113,10 +113,14 @@ class StackedScenarios:
     def __len__(self) -> int:
         return self._p.size
 
-    def _stacked(self, name: str, value: Any, shape: tuple[int, ...], no_limit: float | None = None) -> Array:
+    def _stacked(
+        self, name: str, value: Any, shape: tuple[int, ...], no_limit: float | None = None
+    ) -> Array:
         array = checks.as_real(name, value)
         if array.shape not in (shape, (1, *shape), (len(self), *shape)):
-            raise ValueError(f"{name} must have shape {(len(self), *shape)} or {shape}, not {array.shape}")
+            raise ValueError(
+                f"{name} must have shape {(len(self), *shape)} or {shape}, not {array.shape}"
+            )
         checks.require_finite(name, array if no_limit is None else array[array != no_limit])
         return np.ascontiguousarray(array[None] if array.shape == shape else array)
 

@@ -24,8 +24,8 @@ from .tree import Tree, read_stages
 METHODS = ("newton", "fixed-point")
 
 _SCENARIO_MESSAGES = {
-    Status.INFEASIBLE: "Scenario {} has no feasible point. `certificate` weights its rows that conflict.",
-    Status.NOT_FINITE: "A function of scenario {} returned NaN or infinity. Give an x0 inside its domain.",
+    Status.INFEASIBLE: "Scenario {} has no feasible point; `certificate` weights its rows.",
+    Status.NOT_FINITE: "A function of scenario {} is not finite. Give an x0 inside its domain.",
     Status.STALLED: (
         "The subproblem of scenario {} could not be solved. Check that its F is monotone, "
         "or raise options['r']."
@@ -81,24 +81,30 @@ def solve_svi(
     with team.together():
         settings = HedgingOptions.read(options)
         newton, tol = read_method(method, METHODS) == "newton", read_tol(tol)
-        monitor = Monitor(dataclasses.replace(settings, disp=settings.disp and team.rank == 0), callback)
+        monitor = Monitor(
+            dataclasses.replace(settings, disp=settings.disp and team.rank == 0), callback
+        )
         monitor.listening = bool(team.sum(monitor.listening))
         given = scenarios if isinstance(scenarios, StackedScenarios) else _listed(scenarios)
         tree = _read_tree(given, read_stages(stages), team)
         x, w = _read_start("x0", x0, tree), _read_start("w0", w0, tree)
-        threads = read_threads(1 if comm is not None and settings.threads is None else settings.threads)
+        threads = read_threads(
+            1 if comm is not None and settings.threads is None else settings.threads
+        )
         solver: Subproblems
         if isinstance(given, StackedScenarios) and len(given):
             solver = StackedSolver(given, newton, threads)
         else:
-            solver = GeneralSolver(given if isinstance(given, list) else [], tree.first, x, newton, tol)
+            solver = GeneralSolver(
+                given if isinstance(given, list) else [], tree.first, x, newton, tol
+            )
         metric = first_metric(solver, tree, settings, newton, threads)
         hedging = Hedging(solver, metric, tol, settings, monitor)
         return monitor.finish(_result(hedging, hedging.run(metric.join(x, w)), x))
 
 
 def _listed(scenarios: Any) -> list[Scenario]:
-    listed = list(scenarios) if isinstance(scenarios, Iterable) else [None]
+    listed: list[Any] = list(scenarios) if isinstance(scenarios, Iterable) else [None]
     if not all(isinstance(scenario, Scenario) for scenario in listed):
         raise TypeError("scenarios must be a list of Scenario, or StackedScenarios")
     return listed
@@ -133,7 +139,10 @@ def _result(hedging: Hedging, status: Status, start: Array) -> Result:
     if status == Status.SOLVED and hedging.options.stop == "paper":
         message = _PAPERS_TEST
     if failure is not None and status in _SCENARIO_MESSAGES:
-        message, fields["scenario"] = _SCENARIO_MESSAGES[status].format(failure.scenario), failure.scenario
+        message, fields["scenario"] = (
+            _SCENARIO_MESSAGES[status].format(failure.scenario),
+            failure.scenario,
+        )
         if failure.certificate is not None:
             fields["certificate"] = failure.certificate
     return make_result(status, message, **fields, nit=hedging.nit, residuals=residuals)

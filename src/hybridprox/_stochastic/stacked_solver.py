@@ -26,7 +26,10 @@ class StackRecord(ctypes.Structure):
     """`stack_t`."""
 
     _fields_ = (
-        *((name, ctypes.c_int) for name in ("k", "groups", "low_rank", "symmetric", "newton", "threads")),
+        *(
+            (name, ctypes.c_int)
+            for name in ("k", "groups", "low_rank", "symmetric", "newton", "threads")
+        ),
         *((name, _Stacked) for name in _STACKED),
         *((name, ctypes.c_void_p) for name in ("starts", "members", "t")),
         ("host", HostRecord),
@@ -41,7 +44,9 @@ class StackedSolver:
         symmetric = bool(abs(m - m.transpose(0, 2, 1)).max() <= 1e-13 * abs(m).max())
         groups, work = data._caps.shape[1], len(data) * data._q.shape[1] * m.shape[1]
         threads = min(threads, 1 + work // WORK_OF_A_THREAD)
-        self._record = StackRecord(m.shape[1], groups, self.low_rank, symmetric, newton, threads, lapack=LAPACK)
+        self._record = StackRecord(
+            m.shape[1], groups, self.low_rank, symmetric, newton, threads, lapack=LAPACK
+        )
         self._host = Host(self._record.host, {})
         order = np.argsort(data._groups, kind="stable")
         starts = np.searchsorted(data._groups[order], np.arange(groups + 1))
@@ -53,7 +58,9 @@ class StackedSolver:
     def _first_infeasible(self) -> Failure | None:
         data, least = self.data, np.zeros((len(self.data._lower), len(self._starts) - 1))
         for g in range(least.shape[1]):
-            least[:, g] = data._lower[:, self._members[self._starts[g] : self._starts[g + 1]] - 1].sum(axis=1)
+            least[:, g] = data._lower[
+                :, self._members[self._starts[g] : self._starts[g + 1]] - 1
+            ].sum(axis=1)
         conflicts = least - data._caps > 1e-14 * abs(np.nan_to_num(least))
         if not conflicts.any():
             return None
@@ -69,7 +76,9 @@ class StackedSolver:
             largest = size.max(axis=(1, 2))[:, None] * u.max(axis=1) * u.max(axis=(1, 2))[:, None]
         else:
             diagonal, largest = size.diagonal(0, 1, 2), size.max(axis=2)
-        limits = np.concatenate([abs(a).max(axis=0) for a in (data._lower, data._upper, data._caps)])
+        limits = np.concatenate(
+            [abs(a).max(axis=0) for a in (data._lower, data._upper, data._caps)]
+        )
         limits = limits[(limits > 0) & (limits < 1e19)]
         flat = abs(data._q).mean() / (np.median(limits) if limits.size else 1.0) or 1.0
         curved = np.where(diagonal > 1e-6 * largest, diagonal, largest)
@@ -78,13 +87,22 @@ class StackedSolver:
     def prepare(self, r: Array) -> float:
         data, scale, self._first_r = self.data, r**-0.5, r[None].copy()
         if self.low_rank:
-            root = np.linalg.qr((data._u * scale).transpose(0, 2, 1), mode="r")
+            root = np.asarray(np.linalg.qr((data._u * scale).transpose(0, 2, 1), mode="r"))
             scaled = root @ data._m @ root.transpose(0, 2, 1)
         else:
             scaled = scale[:, None] * data._m * scale
         # Newton's method needs only a bound, and the 2-norm is dear.
         self._lipschitz = np.linalg.norm(scaled, "fro" if self._record.newton else 2, (1, 2))
-        arrays = (data._m, data._u, data._q, data._lower, data._upper, data._caps, self._lipschitz, self._first_r)
+        arrays = (
+            data._m,
+            data._u,
+            data._q,
+            data._lower,
+            data._upper,
+            data._caps,
+            self._lipschitz,
+            self._first_r,
+        )
         for name, array in zip(_STACKED, arrays, strict=True):
             setattr(self._record, name, _Stacked(address(array), len(array)))
         for name in ("starts", "members", "t"):
@@ -95,14 +113,18 @@ class StackedSolver:
         if self._infeasible:
             return Pairs(z, z, z, failure=self._infeasible)
         record = ctypes.addressof(self._record)
-        *arrays, steps = _core.solve_scenarios(record, z, x_k.ravel(), x_k.shape[1], r, sigma, seconds)
+        *arrays, steps = _core.solve_scenarios(
+            record, z, x_k.ravel(), x_k.shape[1], r, sigma, seconds
+        )
         self._host.raise_pending()
         pairs, worst = Pairs(*arrays), int(steps.argmin())
         if steps[worst] == OUT_OF_MEMORY:
             raise MemoryError("a scenario's Newton matrix does not fit in memory; give M with a U")
         if steps[worst] < 0:
             self._t[steps == FAILED] = 0
-            pairs.failure = Failure(Status.STALLED if steps[worst] == FAILED else Status.TIME_LIMIT, worst)
+            pairs.failure = Failure(
+                Status.STALLED if steps[worst] == FAILED else Status.TIME_LIMIT, worst
+            )
         return pairs
 
     def forces(self, x: Array) -> Array:
@@ -110,5 +132,9 @@ class StackedSolver:
         if not self.low_rank:
             return np.asarray((data._m @ x[..., None])[..., 0] + data._q)
         if len(data._u) == 1:
-            return np.asarray((data._m @ (x @ data._u[0].T)[..., None])[..., 0] @ data._u[0] + data._q)
-        return np.asarray(((data._m @ (data._u @ x[..., None])).transpose(0, 2, 1) @ data._u)[:, 0] + data._q)
+            return np.asarray(
+                (data._m @ (x @ data._u[0].T)[..., None])[..., 0] @ data._u[0] + data._q
+            )
+        return np.asarray(
+            ((data._m @ (data._u @ x[..., None])).transpose(0, 2, 1) @ data._u)[:, 0] + data._q
+        )

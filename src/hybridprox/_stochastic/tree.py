@@ -53,7 +53,9 @@ class Tree:
     """Every stage but the last is shared by the scenarios with the same history so far.
     A single stage is shared by all."""
 
-    def __init__(self, stages: list[int], p: Array, histories: Sequence[History] | None, team: Team) -> None:
+    def __init__(
+        self, stages: list[int], p: Array, histories: Sequence[History] | None, team: Team
+    ) -> None:
         self.team, self.n = team, sum(stages)
         parts = team.gather((p.size, float(p.sum()), stages))
         if any(part[2] != stages for part in parts):
@@ -68,9 +70,9 @@ class Tree:
         for index, history in enumerate(histories or [()] * min(p.size, 1)):
             if len(history) != depth:
                 raise ValueError(
-                    f"the history of scenario {self.first + index} has {len(history)} label(s), but "
-                    f"a tree of {len(stages)} stages needs {depth}: one before each stage but the "
-                    "first and the last"
+                    f"the history of scenario {self.first + index} has {len(history)} label(s), "
+                    f"but a tree of {len(stages)} stages needs {depth}: one before each stage but "
+                    "the first and the last"
                 )
         ends = np.cumsum([0, *stages]).tolist()
         #: The number of variables that are shared; they come first.
@@ -87,7 +89,12 @@ class Tree:
     def sums(self, weights: Array, *arrays: Array) -> list[list[Array]]:
         """For each array and stage, the weighted sums over each node, from all ranks."""
         sums = [[stage.sums(weights, array) for stage in self._stages] for array in arrays]
-        split = [(stage, total) for part in sums for stage, total in zip(self._stages, part, strict=True) if stage.split_count]
+        split = [
+            (stage, total)
+            for part in sums
+            for stage, total in zip(self._stages, part, strict=True)
+            if stage.split_count
+        ]
         if split:
             messages = [np.zeros((stage.split_count, stage.shape[1])) for stage, _ in split]
             for message, (stage, total) in zip(messages, split, strict=True):
@@ -100,5 +107,8 @@ class Tree:
 
     def spread(self, by_node: Iterable[Array]) -> Array:
         """Gives each scenario the values of its nodes: a row of shared variables."""
-        parts = [values.take(stage.node, axis=0) for values, stage in zip(by_node, self._stages, strict=True)]
+        parts = [
+            values.take(stage.node, axis=0)
+            for values, stage in zip(by_node, self._stages, strict=True)
+        ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)

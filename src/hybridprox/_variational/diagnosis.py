@@ -66,7 +66,9 @@ def diagnose(run: Run, method: str, monitor: Monitor) -> None:
     def default_run(problem: Saddle) -> Run:
         options = ProximalOptions(maxiter=100, time_limit=max(monitor.seconds_left(), 0.0))
         steps = hybrid(problem, options, run.tol)
-        return run_method(steps, problem, run.tol, options.maxiter, Monitor(options), seek_certificate)
+        return run_method(
+            steps, problem, run.tol, options.maxiter, Monitor(options), seek_certificate
+        )
 
     def adopt(other: Run) -> None:
         run.status, run.certificate = other.status, other.certificate

@@ -35,7 +35,9 @@ MAX_STEPS_WHEN_FIXED = 500
 FIRST_WIDTH = 0.05
 
 
-def generalized(saddle: Saddle, options: VariationalOptions, tol: float, problem: Mapping[str, Any]) -> Method:
+def generalized(
+    saddle: Saddle, options: VariationalOptions, tol: float, problem: Mapping[str, Any]
+) -> Method:
     """Checks the input at once, and returns the iterations."""
     return _steps(Levels(saddle, {**vars(options), **problem}), options, tol)
 
@@ -43,7 +45,11 @@ def generalized(saddle: Saddle, options: VariationalOptions, tol: float, problem
 def _steps(levels: Levels, options: VariationalOptions, tol: float) -> Method:
     target = levels.target.saddle
     nested = isinstance(options.approximations, list | tuple)
-    size = StepSize(options.c or (FIRST_STEP_OF_LEVELS if nested else FIRST_STEP), LONGEST_STEP, options.adaptive)
+    size = StepSize(
+        options.c or (FIRST_STEP_OF_LEVELS if nested else FIRST_STEP),
+        LONGEST_STEP,
+        options.adaptive,
+    )
     x, y = target.start.x, target.multipliers(target.start)
     newton, last, first_residual = None, None, 0.0
     for k in itertools.count(1):
@@ -68,7 +74,13 @@ def _steps(levels: Levels, options: VariationalOptions, tol: float) -> Method:
         newton.begin(_prox(level, x, y, size.value, _term("chi", options.chi, k)))
         is_small = _test(level, _term("delta", options.delta, k), summable, tol)
         fixed = options.chi is not None or not options.adaptive or entry is not None or nested
-        trials = _solve(newton, is_small, summable * first_residual, MAX_STEPS_WHEN_FIXED if fixed else MAX_NEWTON_STEPS, tol)
+        trials = _solve(
+            newton,
+            is_small,
+            summable * first_residual,
+            MAX_STEPS_WHEN_FIXED if fixed else MAX_NEWTON_STEPS,
+            tol,
+        )
         point, count, accepted = yield from _seen(trials, saddle is target, target.start)
         if accepted or fixed:
             x, y = point.x, saddle.multipliers(point)
@@ -77,7 +89,9 @@ def _steps(levels: Levels, options: VariationalOptions, tol: float) -> Method:
         if entry is not None:
             x = prolonged(k, entry, x)
             if x.size == target.n and y.size == target.region.m:
-                yield target.evaluate(target.scaled(target.region.clip(x), target.region.with_valid_signs(y)))
+                yield target.evaluate(
+                    target.scaled(target.region.clip(x), target.region.with_valid_signs(y))
+                )
         ended = size.after(max(growth(count), 2 * fixed) if accepted else 0.2)
         users_schedule = options.chi is not None or entry is not None
         yield Iteration(ended.step, not accepted and entry is None) if users_schedule else ended
@@ -104,12 +118,16 @@ def _prox(level: Level, x: Array, y: Array, step: float, chi: float | None) -> P
     return GeneralProx(saddle, saddle.scaled(x, y), step, h, chi, anchor)
 
 
-def _test(level: Level, delta: float | None, default: float, tol: float) -> Callable[[Array, Point], bool]:
+def _test(
+    level: Level, delta: float | None, default: float, tol: float
+) -> Callable[[Array, Point], bool]:
     """|e| <= delta_k. An error well below the final tolerance passes whatever delta_k is."""
     saddle = level.saddle
 
     def is_small(e: Array, point: Point) -> bool:
-        if abs(e).max() <= 1e-3 * tol * min(saddle.scale_at(point), saddle.weight * saddle.one.min()):
+        if abs(e).max() <= 1e-3 * tol * min(
+            saddle.scale_at(point), saddle.weight * saddle.one.min()
+        ):
             return True
         if delta is None:
             return norm(e) <= default
@@ -131,7 +149,9 @@ def _solve(
         yield exact.point
         error = newton.residual(exact)
         terms = saddle.system.magnitudes @ abs(exact.point.z) + abs(exact.t)
-        passed = is_small(error, exact.point) or bool((abs(error) <= 16 * saddle.operator.precision * terms).all())
+        passed = is_small(error, exact.point) or bool(
+            (abs(error) <= 16 * saddle.operator.precision * terms).all()
+        )
         if passed and request_eps(saddle, exact.point, eps, tol):
             newton.smooth(width)
         elif passed:

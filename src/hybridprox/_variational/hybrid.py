@@ -48,7 +48,12 @@ def hybrid(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
         """The smoothing that takes up a quarter of the test's right side."""
         return 0.5 * distance / math.sqrt(2 * size.value * max(saddle.walls, 1))
 
-    if options.c is None and options.adaptive and saddle.operator.constant and not saddle.start.blocks:
+    if (
+        options.c is None
+        and options.adaptive
+        and saddle.operator.constant
+        and not saddle.start.blocks
+    ):
         yield from _active_set_steps(newton)
     first_residual = norm(saddle.start.h + newton.state.normal)
     newton.smooth(width_for(min(size.value, 1) * first_residual))
@@ -72,12 +77,19 @@ def hybrid(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
             if length in (0, 1):
                 width = newton.state.width
                 narrower = min(width, max(options.sigma * width_for(distance), width / 10))
-                if request_eps(saddle, point, allowed / (8 * step), tol) or narrower < width or not length:
+                if (
+                    request_eps(saddle, point, allowed / (8 * step), tol)
+                    or narrower < width
+                    or not length
+                ):
                     newton.smooth(narrower)
         yield size.after(factor)
         if factor < 1:
             newton.state = before
             if saddle.operator.wanted is not None:
                 newton.smooth(before.width)
-        elif request_eps(saddle, point, allowed / (8 * size.value), tol) or width_for(distance) < newton.state.width:
+        elif (
+            request_eps(saddle, point, allowed / (8 * size.value), tol)
+            or width_for(distance) < newton.state.width
+        ):
             newton.smooth(min(newton.state.width, width_for(distance)))

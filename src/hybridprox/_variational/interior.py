@@ -67,7 +67,9 @@ class Subproblem:
         self.saddle, self.n = saddle, saddle.n
         n, start = saddle.n, saddle.start
         self.frozen = SaddleSystem()
-        self.frozen.load(sparse.csr_array((n, n)), saddle.rows, saddle.weight * saddle.one, saddle.one)
+        self.frozen.load(
+            sparse.csr_array((n, n)), saddle.rows, saddle.weight * saddle.one, saddle.one
+        )
         self.equal = saddle.lower >= saddle.upper
         limits = np.array([saddle.lower, saddle.upper])
         self.inequality = np.isfinite(limits) & ~self.equal
@@ -137,14 +139,18 @@ class Subproblem:
         stiffer = self.wall & [stiffness[0] > stiffness[1], stiffness[0] <= stiffness[1]]
         dp = np.where(stiffer & (stiffness > 1), SIGN * d_force + dp[::-1], dp)
         for length in step_lengths():
-            new = self.trial(trial.x + length * d[:n], trial.p + length * dp, trial if frozen else None)
+            new = self.trial(
+                trial.x + length * d[:n], trial.p + length * dp, trial if frozen else None
+            )
             if new.error <= (1 - SUFFICIENT_DECREASE * length) * worst:
                 return new
         return None
 
     def slack_distance(self, a: Trial, y: Array, x: Array) -> float:
         """The distance between slacks, among which the unbounded variables count."""
-        return float(np.hypot(norm(((a.y - y) * self.inequality).ravel()), norm((a.x - x) * self.unbounded)))
+        return float(
+            np.hypot(norm(((a.y - y) * self.inequality).ravel()), norm((a.x - x) * self.unbounded))
+        )
 
     def extragradient(self, trial: Trial, sigma: float, eps: float) -> Trial | None:
         """The pair of (3.12), if the trial is an approximate solution by Definition 3.2."""
@@ -152,7 +158,10 @@ class Subproblem:
         if trial.error <= EXACT * scale and eps == 0:
             return trial  # rounding would decide (3.10), whose sides differ in order
         moved = self.slack_distance(trial, self.last, self.centre)
-        if self.step * norm(trial.first) + norm(trial.second.ravel()) > PROMISING * moved and trial.error > EXACT * scale:
+        if (
+            self.step * norm(trial.first) + norm(trial.second.ravel()) > PROMISING * moved
+            and trial.error > EXACT * scale
+        ):
             return None
         new: Trial | None = trial
         for _ in range(MAX_FROZEN_STEPS):
@@ -198,7 +207,9 @@ def interior(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
                 break
             moved = system.slack_distance(trial, system.last, system.centre)
             affordable = options.sigma * TAU / 8 * moved**2 / system.step
-            if trial.error < moved / system.step and request_eps(saddle, trial.point, affordable, tol):
+            if trial.error < moved / system.step and request_eps(
+                saddle, trial.point, affordable, tol
+            ):
                 trial = system.trial(trial.x, trial.p)
                 recent.clear()
             elif better is None:

@@ -57,7 +57,12 @@ Review = Callable[[Run, Point, Point], bool]
 
 
 def run_method(
-    method: Method, saddle: Saddle, tol: float, maxiter: int, monitor: Monitor, review: Review | None = None
+    method: Method,
+    saddle: Saddle,
+    tol: float,
+    maxiter: int,
+    monitor: Monitor,
+    review: Review | None = None,
 ) -> Run:
     run = Run(saddle, tol, saddle.start, *saddle.measure(saddle.start, tol))
     before = trial = saddle.start

@@ -61,7 +61,9 @@ class Levels:
         except ValueError as error:
             error.add_note(f"This is {name}, which was handed a point of length {x.size}.")
             raise
-        operator = read_operator(f"F of {name}", own["F"], own["jac"], own["args"], region, own["enlargement"])
+        operator = read_operator(
+            f"F of {name}", own["F"], own["jac"], own["args"], region, own["enlargement"]
+        )
         y = region.with_valid_signs(y) if y.size == region.m else np.zeros(region.m)
         return self._level(Saddle(operator, region, y, self.problem["scale"]), name, own)
 

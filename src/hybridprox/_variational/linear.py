@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .._base.matrices import count_entries, densify, sparsify
-from .._base.types import Array, Mask, Matrix
+from .._base.types import Array, Indices, Mask, Matrix
 
 #: A system goes to LAPACK if it has at most this many rows, or this part of it is filled.
 DENSE_SIZE, DENSE_SHARE = 150, 0.1
@@ -27,13 +27,16 @@ class SaddleSystem:
 
     def __init__(self) -> None:
         self.matrix: Matrix = None
-        self._pattern: tuple[Array, Array] | None = None
+        self._pattern: tuple[Indices, Indices] | None = None
         self._ldl: qdldl.Solver | None = None
 
     def load(self, top: Matrix, rows: Matrix, left: Array, right: Array) -> None:
         n, size = top.shape[0], len(left)
         self._sign = np.where(np.arange(size) < n, 1.0, -1.0)
-        self.dense = size <= DENSE_SIZE or count_entries(top) + 2 * count_entries(rows) >= DENSE_SHARE * size**2
+        self.dense = (
+            size <= DENSE_SIZE
+            or count_entries(top) + 2 * count_entries(rows) >= DENSE_SHARE * size**2
+        )
         if self.dense:
             self.matrix = np.zeros((size, size))
             self.matrix[:n, :n], self.matrix[n:, :n] = densify(top), -densify(rows)
@@ -57,7 +60,7 @@ class SaddleSystem:
         self._lower = lower = np.flatnonzero(matrix.indices <= self._rows)
         pattern = np.searchsorted(lower, matrix.indptr), matrix.indices[lower]
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
-            self._pattern, self._ldl = pattern, None  # type: ignore[assignment]
+            self._pattern, self._ldl = pattern, None
 
     def solve(self, diagonal: Array, free: Mask, right_side: Array) -> Array | None:
         """The solution over the free entries, with zeros elsewhere; None if it is singular."""
@@ -71,7 +74,9 @@ class SaddleSystem:
         solution, error = self._refine(factorise(diagonal, free), diagonal, free, right_side)
         if error <= USABLE:
             return solution
-        solution, error = self._refine(self._factor_lu(diagonal, free, True), diagonal, free, right_side)
+        solution, error = self._refine(
+            self._factor_lu(diagonal, free, True), diagonal, free, right_side
+        )
         return solution if error < 1 else None
 
     def _solve_densely(self, diagonal: Array, free: Mask, right_side: Array) -> Array | None:

@@ -74,7 +74,9 @@ class Newton:
         n, z, lower, upper = saddle.n, point.z, saddle.lower, saddle.upper
         # The element of N(z) that is nearest to -H(z).
         normal = np.clip(-point.h, np.where(z > 0, upper, lower), np.where(z < 0, lower, upper))
-        normal[:n] = np.clip(-point.h, np.where(z > lower, 0, -np.inf), np.where(z < upper, 0, np.inf))[:n]
+        normal[:n] = np.clip(
+            -point.h, np.where(z > lower, 0, -np.inf), np.where(z < upper, 0, np.inf)
+        )[:n]
         # On a kink, t is nudged to the side that the residual calls for.
         t, residual = z + normal, point.h + normal
         t -= 4 * EPS * (residual + np.sign(residual) * abs(t))

@@ -8,7 +8,15 @@ import numpy as np
 from .._base import checks
 from .._base.options import ProximalOptions
 
-GENERALIZED_ONLY = ("approximations", "chi", "delta", "regularizer", "regularizer_hess", "subspace", "gram")
+GENERALIZED_ONLY = (
+    "approximations",
+    "chi",
+    "delta",
+    "regularizer",
+    "regularizer_hess",
+    "subspace",
+    "gram",
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,9 @@ class VariationalOptions(ProximalOptions):
                 if np.ndim(sequence) == 0:
                     object.__setattr__(self, name, float(sequence))
         if self.regularizer_hess is not None and not callable(self.regularizer):
-            raise ValueError("options['regularizer_hess'] needs a function in options['regularizer']")
+            raise ValueError(
+                "options['regularizer_hess'] needs a function in options['regularizer']"
+            )
 
     def require_fit(self, method: str) -> None:
         for name in GENERALIZED_ONLY:

@@ -30,7 +30,11 @@ class Regularizer:
                 raise ValueError(f"{name}: with a subspace, the regularizer must be a matrix")
             self.operator = read_operator(f"the regularizer of {name}", h, hess, (), saddle.region)
         else:
-            matrix = sparse.eye_array(n, format="csr") if h is None else read_form(f"the regularizer of {name}", h, n)
+            matrix = (
+                sparse.eye_array(n, format="csr")
+                if h is None
+                else read_form(f"the regularizer of {name}", h, n)
+            )
             if subspace is not None:
                 self.basis = _orthonormal(f"the subspace of {name}", subspace, matrix)
                 matrix = sparse.csr_array((n, n))
@@ -48,14 +52,18 @@ class Regularizer:
     def scaled_size(self, saddle: Saddle, x: Array) -> float:
         """About the norm of the Hessian in the saddle's units."""
         squares = saddle.weight * saddle.one[: saddle.n] ** 2
-        size = max((squares * self.hessian(x).diagonal()).max(), (squares @ self.basis**2).max(initial=0))
+        size = max(
+            (squares * self.hessian(x).diagonal()).max(), (squares @ self.basis**2).max(initial=0)
+        )
         return float(size) if 0 < size < np.inf else 1.0
 
 
 class GeneralProx(Prox):
     """chi (grad h(x) - grad h(x^k)) for the variables; the usual term for the multipliers."""
 
-    def __init__(self, saddle: Saddle, centre: Array, step: float, h: Regularizer, chi: float, anchor: Array) -> None:
+    def __init__(
+        self, saddle: Saddle, centre: Array, step: float, h: Regularizer, chi: float, anchor: Array
+    ) -> None:
         super().__init__(saddle, centre, step)
         self.h, self.chi, self.anchor = h, chi, h.gradient(anchor)
         self._loaded = False
@@ -71,7 +79,9 @@ class GeneralProx(Prox):
     ) -> tuple[Array, Array] | None:
         """U U' would be dense, so U borders the system as further rows."""
         saddle, h, extra = self.saddle, self.h, self.h.basis.shape[1]
-        if not (self._loaded and saddle.operator.constant and h.operator.constant and not point.blocks):
+        if not (
+            self._loaded and saddle.operator.constant and h.operator.constant and not point.blocks
+        ):
             saddle.linearise(point)
             top = matrices.add(saddle.top, self.chi * h.hessian(point.x))
             rows = matrices.stack([saddle.rows, np.sqrt(self.chi) * h.basis.T])
@@ -110,10 +120,14 @@ def dual_norm(name: str, gram: Any, n: int) -> Callable[[Array], float]:
 
 def _orthonormal(name: str, subspace: Any, matrix: Matrix) -> Array:
     """U with U U' = R V (V'R V)^-1 V'R: the form R, seen through the projection on span V."""
-    basis = checks.as_real(name, matrices.densify(subspace) if sparse.issparse(subspace) else subspace)
+    basis = checks.as_real(
+        name, matrices.densify(subspace) if sparse.issparse(subspace) else subspace
+    )
     basis = basis[:, None] if basis.ndim == 1 else basis
     if basis.ndim != 2 or len(basis) != matrix.shape[0]:
-        raise ValueError(f"{name} must have columns of length {matrix.shape[0]}, not shape {basis.shape}")
+        raise ValueError(
+            f"{name} must have columns of length {matrix.shape[0]}, not shape {basis.shape}"
+        )
     checks.require_finite(name, basis)
     image = matrix @ basis
     try:

@@ -61,7 +61,9 @@ class Saddle:
         self.jacobian = _tamed(operator.jacobian(x, f), first=True)
         rows = matrices.stack([*blocks, self._linear])
         scaling = equilibrate(self.jacobian, rows, f, g, region)
-        self._set_units(scaling if scaled else Scaling(np.ones(self.n), np.ones(region.m), 1.0, scaling.length))
+        self._set_units(
+            scaling if scaled else Scaling(np.ones(self.n), np.ones(region.m), 1.0, scaling.length)
+        )
         self.start = self._point(self.scaled(x, y), x, f, g, blocks)
         self.system = SaddleSystem()
         self._linearised: Point | None = self.start

@@ -88,7 +88,13 @@ def solve_vi(
     try:
         saddle = Saddle(operator, region, y, settings.scale)
         if method == "generalized":
-            problem = {"F": F, "jac": jac, "args": args, "bounds": bounds, "constraints": constraints}
+            problem = {
+                "F": F,
+                "jac": jac,
+                "args": args,
+                "bounds": bounds,
+                "constraints": constraints,
+            }
             steps = generalized(saddle, settings, tol, problem)
         else:
             steps = (hybrid if method == "hybrid" else interior)(saddle, settings, tol)
@@ -97,8 +103,14 @@ def solve_vi(
     except NotFiniteError as error:
         unknown = np.full(region.n, np.nan)
         result = make_result(
-            Status.NOT_FINITE, not_finite_message(error.args[0]), x=region.start, fun=unknown,
-            y=region.to_user(y), z=unknown.copy(), nit=0, residuals=dict.fromkeys(RESIDUALS, np.nan),
+            Status.NOT_FINITE,
+            not_finite_message(error.args[0]),
+            x=region.start,
+            fun=unknown,
+            y=region.to_user(y),
+            z=unknown.copy(),
+            nit=0,
+            residuals=dict.fromkeys(RESIDUALS, np.nan),
         )
     else:
         result = _conclude(run, method, monitor)

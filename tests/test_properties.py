@@ -1,0 +1,108 @@
+"""What must hold across the solvers, on random QPs."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from kkt import is_feasible_ray, kkt_error, proves_infeasibility
+from pytest import approx
+from scipy.optimize import Bounds, LinearConstraint, linprog
+
+import hybridprox as hp
+
+SOLVERS = {
+    "minimize": lambda P, q, **more: hp.minimize(
+        lambda x: (x @ (P @ x / 2 + q), P @ x + q), 0 * q, jac=True, **more
+    ),
+    "solve_qp": hp.solve_qp,
+    "solve_vi": lambda P, q, **more: hp.solve_vi(hp.Affine(P, q), 0 * q, **more),
+}
+every_solver = pytest.mark.parametrize("solver", SOLVERS)
+SEEDS = st.integers(0, 2**32)
+
+
+def random_qp(seed, definite):
+    """Small whole numbers make ties, zero rows and degenerate vertices common. A definite
+    problem is also feasible; any other may be infeasible or unbounded."""
+    random = np.random.default_rng(seed)
+    n, m = random.integers(1, 8, 2)
+
+    def whole(*shape):
+        return random.integers(-2, 3, shape).astype(float)
+
+    def limits(around):
+        widths = random.choice([0, 1, 2, np.inf], (2, around.size), p=[0.25, 0.15, 0.1, 0.5])
+        return around - widths[0], around + widths[1]
+
+    root, rows, point = whole(random.integers(n + 1), n), whole(m, n), whole(n)
+    shift = whole(m) * (not definite and random.random() < 0.5)
+    return {
+        "P": root.T @ root + definite * np.eye(n),
+        "q": 3 * whole(n),
+        "bounds": Bounds(*limits(point)),
+        "constraints": LinearConstraint(rows, *limits(rows @ point + shift)),
+    }
+
+
+@given(SEEDS)
+def test_four_solvers_agree(seed):
+    qp = random_qp(seed, definite=True)
+    results = [solve(**qp, tol=1e-8) for solve in SOLVERS.values()]
+    F, n = hp.Affine(qp["P"], qp["q"]), qp["q"].size
+    scenario = hp.Scenario(F, 1, bounds=qp["bounds"], constraints=qp["constraints"])
+    results.append(hp.solve_svi([scenario], [n // 2, n - n // 2], tol=1e-8))
+    for result in results:
+        assert result.success
+        assert np.ravel(result.x) == approx(results[0].x, abs=1e-5)
+
+
+@every_solver
+@given(SEEDS)
+def test_order_and_units_change_nothing(solver, seed):
+    qp, random = random_qp(seed, definite=True), np.random.default_rng(seed + 1)
+    rows, bounds = qp["constraints"], qp["bounds"]
+    # The new variables are u, where x = X u; the new rows are R times the old.
+    (i, row_units), (j, units) = (
+        (random.permutation(k), 10 ** random.uniform(-2, 2, k)) for k in rows.A.shape
+    )
+    change, weight = np.eye(j.size)[:, j] * units, 10 ** random.uniform(-6, 6)
+    result = SOLVERS[solver](
+        weight * change.T @ qp["P"] @ change,
+        weight * qp["q"] @ change,
+        bounds=Bounds(bounds.lb[j] / units, bounds.ub[j] / units),
+        constraints=LinearConstraint(
+            row_units[:, None] * rows.A[i] @ change, row_units * rows.lb[i], row_units * rows.ub[i]
+        ),
+        tol=1e-8,
+    )
+    assert result.success
+    assert change @ result.x == approx(hp.solve_qp(**qp, tol=1e-10).x, abs=1e-3)
+
+
+@every_solver
+@given(SEEDS)
+def test_every_status_is_confirmed(solver, seed):
+    qp = random_qp(seed, definite=False)
+    result, region = SOLVERS[solver](**qp), (qp["bounds"], qp["constraints"])
+    if result.success:
+        gradient = qp["P"] @ result.x + qp["q"]
+        assert kkt_error(result, gradient, *region) <= 2e-5 * max(1, abs(gradient).max())
+    elif result.status is hp.Status.INFEASIBLE:
+        assert proves_infeasibility(result, *region)
+    else:
+        assert result.status is hp.Status.UNBOUNDED
+        assert is_feasible_ray(result, *region)
+        assert abs(qp["P"] @ result.certificate).max() < 1e-5
+        assert qp["q"] @ result.certificate < 0
+
+
+@given(SEEDS)
+def test_lps_agree_with_highs(seed):
+    qp = random_qp(seed, definite=False) | {"P": None}
+    rows, bounds = qp["constraints"], qp["bounds"]
+    matrix, limit = np.vstack([rows.A, -rows.A]), np.append(rows.ub, -rows.lb)
+    finite = np.isfinite(limit)
+    theirs = linprog(qp["q"], matrix[finite], limit[finite], bounds=np.c_[bounds.lb, bounds.ub])
+    result = hp.solve_qp(**qp)
+    assert result.success == theirs.success
+    assert not result.success or result.fun == approx(theirs.fun, rel=1e-5, abs=1e-5)
