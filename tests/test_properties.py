@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from kkt import is_feasible_ray, kkt_error, proves_infeasibility
 from pytest import approx
@@ -45,6 +45,7 @@ def random_qp(seed, definite):
 
 
 @given(SEEDS)
+@example(16452)
 def test_four_solvers_agree(seed):
     qp = random_qp(seed, definite=True)
     results = [solve(**qp, tol=1e-8) for solve in SOLVERS.values()]
@@ -58,6 +59,8 @@ def test_four_solvers_agree(seed):
 
 @every_solver
 @given(SEEDS)
+@example(26342955)
+@example(92)
 def test_order_and_units_change_nothing(solver, seed):
     qp, random = random_qp(seed, definite=True), np.random.default_rng(seed + 1)
     rows, bounds = qp["constraints"], qp["bounds"]
@@ -81,6 +84,7 @@ def test_order_and_units_change_nothing(solver, seed):
 
 @every_solver
 @given(SEEDS)
+@example(8382)
 def test_every_status_is_confirmed(solver, seed):
     qp = random_qp(seed, definite=False)
     result, region = SOLVERS[solver](**qp), (qp["bounds"], qp["constraints"])

@@ -21,12 +21,11 @@ contains
       type(matrix_t), intent(in) :: top, rows
       real(dp), intent(in) :: weight
       integer, intent(in) :: sweeps
-      real(dp), intent(out) :: scale(top%rows + rows%rows)
+      real(dp), intent(inout) :: scale(top%rows + rows%rows) !! on entry, a guess; 1 for the rows
       real(dp), intent(out) :: largest(top%rows + rows%rows) !! on return, of the scaled `top` alone
 
       integer :: sweep
 
-      scale = 1
       largest = 0
       call find_largest(rows, 1.0_dp, top%rows, scale, largest)
       where (largest(top%rows + 1:) > 0) scale(top%rows + 1:) = 1/largest(top%rows + 1:)

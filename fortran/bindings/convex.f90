@@ -26,7 +26,7 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
    call solve_batch(arrays, running, tolerance, seconds)
 end subroutine solve_subproblems
 
-subroutine ruiz(top, weight, rows, sweeps, n, scale, largest)
+subroutine ruiz(top, weight, rows, sweeps, scale, largest, n)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
    use addresses, only: pointer_to
    use equilibration, only: equilibrate
@@ -36,7 +36,8 @@ subroutine ruiz(top, weight, rows, sweeps, n, scale, largest)
    integer(c_int64_t), intent(in) :: top, rows
    real(dp), intent(in) :: weight
    integer, intent(in) :: sweeps, n
-   real(dp), intent(out) :: scale(n), largest(n)
+   real(dp), intent(inout) :: scale(n)
+   real(dp), intent(out) :: largest(n)
 
    type(matrix_t), pointer :: top_block, row_block
 

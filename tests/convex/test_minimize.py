@@ -52,7 +52,7 @@ def test_planted_solutions(seed):
     assert problem.error(result.x) < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", [*range(15), 116])
 def test_planted_failures(seed):
     arguments = PlantedProgram(seed, "infeasible").arguments()
     result = hp.minimize(**arguments)

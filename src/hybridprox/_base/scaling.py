@@ -11,6 +11,8 @@ from .region import Region
 from .types import Array, Matrix
 
 SWEEPS = 10
+#: A diagonal entry below this part of the largest is more likely a regularization than a unit.
+LEAST_DIAGONAL = 1e-8
 #: Limits of this size are stand-ins for infinity, and say nothing of the solution's.
 HUGE = 1e19
 
@@ -36,9 +38,13 @@ def equilibrate(top: Matrix, rows: Matrix, force: Array, g: Array, region: Regio
     n, views = region.n, (view_of(top), view_of(rows))
     entries = np.abs(views[0].arrays[-1])
     weight = 1 / float(entries.max()) if entries.any() else 1.0
+    guess, diagonal = np.ones(n + region.m), np.abs(top.diagonal())
+    if diagonal.all():
+        # Ruiz's result depends on where it starts. This start does not depend on the units.
+        guess[:n] = np.clip(weight * diagonal, LEAST_DIAGONAL, 1) ** -0.5
     for is_last in (False, True):
         scale, largest = _core.ruiz(
-            ctypes.addressof(views[0]), weight, ctypes.addressof(views[1]), SWEEPS, n + region.m
+            ctypes.addressof(views[0]), weight, ctypes.addressof(views[1]), SWEEPS, guess
         )
         scale = _power_of_two(scale)
         curvature = float(largest[largest > 0].mean()) if largest.any() else 0.0

@@ -30,6 +30,9 @@ MAX_INNER_ITERATIONS = {
 #: had TRIAL_EVALUATIONS evaluations and two more for each variable.
 LAST_RESORT, TRIAL_EVALUATIONS = 1e10, 1500
 
+#: The values of c with which a ray is sought after a stall far from the start.
+RAY_PARAMETERS = (1e9, 1e10, 1e8)
+
 _STATUSES = {
     Outcome.ACCEPTED: Status.ITERATION_LIMIT,
     Outcome.UNACCEPTED: Status.ITERATION_LIMIT,
@@ -76,6 +79,9 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         if on_trial and outcome in (Outcome.OUT_OF_EVALUATIONS, Outcome.STALLED):
             results[start] = _go_on_with_newton(program, task, result)
         elif outcome in (Outcome.UNBOUNDED, Outcome.STALLED):
+            affordable = program.inner in (Inner.BFGS, Inner.HESSIAN) and task.max_evaluations == UNLIMITED
+            if outcome == Outcome.STALLED and affordable and _ran_off(batch, start):
+                _seek_ray(program, task, x0[start], result)
             results[start] = _reconsider(program, task, result)
     return results
 
@@ -164,9 +170,7 @@ def _explain(batch: Batch, start: int, result: Result) -> None:
     elif outcome == Outcome.OUT_OF_EVALUATIONS:
         result.message = _OUT_OF_EVALUATIONS
     elif outcome == Outcome.STALLED:
-        progress = batch.progress[start]
-        ran_off = progress["largest_x"] > FAR**2 * progress["first_x"]
-        result.message += _RAN_OFF if ran_off else batch.program.stall_hint
+        result.message += _RAN_OFF if _ran_off(batch, start) else batch.program.stall_hint
     elif outcome == Outcome.INFEASIBLE:
         # For curved rows the proof rests on their tangents at this point.
         progress = batch.progress[start]
@@ -180,6 +184,28 @@ def _explain(batch: Batch, start: int, result: Result) -> None:
         result.certificate = batch.certificates[start]
 
 
+def _ran_off(batch: Batch, start: int) -> bool:
+    progress = batch.progress[start]
+    return bool(progress["largest_x"] > FAR**2 * progress["first_x"])
+
+
+def _seek_ray(program: Program, task: Task, x0: Array, result: Result) -> None:
+    """Steps that outran the arithmetic point along a ray only roughly. A few accurate ones of
+    moderate length show it better."""
+    for c in RAY_PARAMETERS:
+        options = ConvexOptions(maxiter=4, c=c, sigma=1e-3, adaptive=False)
+        search = Task("hybrid", task.tol, options, _quiet(task))
+        batch = _run(program.with_newton(x0), search, x0[None], np.zeros((1, program.region.m)))
+        if batch.outcome[0] == Outcome.UNBOUNDED:
+            status = Status.UNBOUNDED
+            result.update(status=status, message=MESSAGES[status], certificate=batch.certificates[0])
+            return
+
+
+def _quiet(task: Task) -> Monitor:
+    return Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
+
+
 def _reconsider(program: Program, task: Task, result: Result) -> Result:
     """A ray proves nothing without a feasible point, and a stall may hide that there is none.
 
@@ -188,8 +214,7 @@ def _reconsider(program: Program, task: Task, result: Result) -> Result:
     if result.residuals["primal"] <= task.tol:
         return result
     feasibility = program.without_objective()
-    quiet = Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
-    search = Task("hybrid", task.tol, ConvexOptions(), quiet)
+    search = Task("hybrid", task.tol, ConvexOptions(), _quiet(task))
     region = feasibility.region
     (found,) = _results(_run(feasibility, search, region.start[None], np.zeros((1, region.m))))
     if result.status == Status.STALLED and found.status != Status.INFEASIBLE:

@@ -29,6 +29,8 @@ from .subproblems import Failure, Pairs
 BLOCK_SIZE = 3000
 #: The scenarios' own rows are met to this part of the tolerance, so that they count as exact.
 INNER_SHARE = 0.01
+#: If test (8) fails, that tolerance falls by this factor, twice at most.
+TIGHTENING = 1e-3
 MAX_CONTRACTIONS = 10_000
 #: The relative error of a pair that rounding explains.
 ROUNDING = 1e-13
@@ -205,9 +207,10 @@ class GeneralSolver:
             e, error = x_k - w_hat, residual.reshape(r.shape) / r
             pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
-            if (
-                r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2)
-            ).sum() <= 0:  # (8)
+            excess = error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2  # test (8)
+            # At a solution of 0 there is nothing to measure rounding against but the run's word.
+            is_exact = self.newton and run.is_solved() and run.tol < self.tol * TIGHTENING
+            if (r * excess).sum() <= 0 or is_exact:
                 pairs.error = max(pairs.error, *run.residuals.tolist())
                 return
         if run.status == Status.TIME_LIMIT:
@@ -218,7 +221,7 @@ class GeneralSolver:
     def _newton_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[tuple[Run, Array]]:
-        for share in (1, 1e-3, 1e-6):
+        for share in (1, TIGHTENING, TIGHTENING**2):
             yield block.solve(True, r, v, share * self.tol, monitor)
 
     def _fixed_point_trials(
