@@ -167,7 +167,7 @@ contains
       real(dp), intent(in) :: floor, noise_floor
       real(dp), intent(out) :: gap, complementarity
 
-      real(dp) :: inner, natural, size_of_x, row_terms, unit
+      real(dp) :: inner, natural, size_of_x, row_terms, share, unit
       integer :: i, j
 
       gap = 0
@@ -193,7 +193,9 @@ contains
       if (gap <= 0) return
       size_of_x = max(one_norm(start%n, start%x_trial), extent(start))
       natural = natural + floor*size_of_x
-      unit = max(min(max(1.0_dp, abs(start%progress%f)/2), natural), noise_floor*size_of_x, &
+      ! A QP comes without its constant term, which may cancel most of f.
+      share = merge(0.05_dp, 0.5_dp, start%settings%inner == inner_constant)
+      unit = max(min(max(1.0_dp, share*abs(start%progress%f)), natural), noise_floor*size_of_x, &
                  min(start%problem%precision/start%settings%tol, 1.0_dp)*row_terms, tiny(1.0_dp))
       gap = gap/unit
       complementarity = complementarity/unit

@@ -34,7 +34,7 @@ SCHEDULES = {
     Inner.LBFGSB: Schedule(10, 10, 5, 0.25, 1e8),
     Inner.BFGS: Schedule(1e5, 1e7, 30, 0.01, 1e9),
     Inner.HESSIAN: Schedule(1e5, 1e7, 30, 0.01, 1e9),
-    Inner.CONSTANT: Schedule(1e8, 1e8, 10, 0.1, 1e13, 1e14, together=False),
+    Inner.CONSTANT: Schedule(1e8, 1e8, 30, 0.1, 1e19, 1e14, together=False),
 }
 
 #: An iteration is idle unless it leaves at most this part of the best residual.

@@ -79,7 +79,9 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         if on_trial and outcome in (Outcome.OUT_OF_EVALUATIONS, Outcome.STALLED):
             results[start] = _go_on_with_newton(program, task, result)
         elif outcome in (Outcome.UNBOUNDED, Outcome.STALLED):
-            affordable = program.inner in (Inner.BFGS, Inner.HESSIAN) and task.max_evaluations == UNLIMITED
+            affordable = (
+                program.inner in (Inner.BFGS, Inner.HESSIAN) and task.max_evaluations == UNLIMITED
+            )
             if outcome == Outcome.STALLED and affordable and _ran_off(batch, start):
                 _seek_ray(program, task, x0[start], result)
             results[start] = _reconsider(program, task, result)
@@ -198,7 +200,9 @@ def _seek_ray(program: Program, task: Task, x0: Array, result: Result) -> None:
         batch = _run(program.with_newton(x0), search, x0[None], np.zeros((1, program.region.m)))
         if batch.outcome[0] == Outcome.UNBOUNDED:
             status = Status.UNBOUNDED
-            result.update(status=status, message=MESSAGES[status], certificate=batch.certificates[0])
+            result.update(
+                status=status, message=MESSAGES[status], certificate=batch.certificates[0]
+            )
             return
 
 

@@ -53,6 +53,7 @@ class StackedSolver:
         self._starts = (starts - starts[0]).astype(np.intc)
         self._members = (order[starts[0] :] + 1).astype(np.intc)
         self._t = np.zeros((len(data), m.shape[1]))
+        self._is_cold = True
         self._infeasible = self._first_infeasible()
 
     def _first_infeasible(self) -> Failure | None:
@@ -113,6 +114,9 @@ class StackedSolver:
         if self._infeasible:
             return Pairs(z, z, z, failure=self._infeasible)
         record = ctypes.addressof(self._record)
+        if self._is_cold:  # one scenario's solution is a better start for the rest than 0
+            _core.solve_scenarios(record, z[:1], x_k[0], x_k.shape[1], r[:1], sigma, seconds)
+            self._t[:], self._is_cold = np.nan_to_num(self._t[0], posinf=0, neginf=0), False
         *arrays, steps = _core.solve_scenarios(
             record, z, x_k.ravel(), x_k.shape[1], r, sigma, seconds
         )
