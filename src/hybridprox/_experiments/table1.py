@@ -30,7 +30,7 @@ BATCH_SIZE = 4096
 
 @dataclass(frozen=True)
 class Protocol:
-    """The paper's settings; docs/table1.md has those that it leaves unstated."""
+    """The paper's settings; docs/reproductions.md has those that it leaves unstated."""
 
     starts: int = 1000
     seed: int = 0

@@ -94,7 +94,7 @@ def _steps(levels: Levels, options: VariationalOptions, tol: float) -> Method:
                 )
         ended = size.after(max(growth(count), 2 * fixed) if accepted else 0.2)
         users_schedule = options.chi is not None or entry is not None
-        yield Iteration(ended.step, not accepted and entry is None) if users_schedule else ended
+        yield Iteration(not accepted and entry is None) if users_schedule else ended
 
 
 def _term(name: str, sequence: Any, k: int) -> float | None:

@@ -1,7 +1,7 @@
 """The infeasible interior extragradient algorithm of Burachik, Lopes and Da Silva.
 
-Numbers are those of R. S. Burachik, J. O. Lopes and G. J. P. Da Silva, An inexact interior
-point proximal method for the variational inequality problem. Each finite limit is a row of their
+Numbers are those of R. S. Burachik, J. O. Lopes and G. J. P. Da Silva, An infeasible interior
+proximal method for the variational inequality problem. Each finite limit is a row of their
 A x <= b, here called a wall. With p = -grad d(y, y^{k-1}) / lambda, system (3.4) reads
 
     T(x) + A'p = 0,      Y(-lambda p) + A x - b - delta^k = 0,

@@ -21,7 +21,6 @@ PATIENCE = 12
 class Iteration:
     """The end of an outer iteration."""
 
-    step: float
     #: The subproblem failed, or the step is as long as it may be.
     stuck: bool
 
@@ -66,11 +65,11 @@ def run_method(
 ) -> Run:
     run = Run(saddle, tol, saddle.start, *saddle.measure(saddle.start, tol))
     before = trial = saddle.start
-    residuals, record, hopeless, last = run.residuals, np.inf, 0, Iteration(np.nan, False)
+    residuals, record, hopeless = run.residuals, np.inf, 0
 
     def report() -> bool:
         named = dict(zip(RESIDUALS, residuals.tolist(), strict=True))
-        return monitor.report(run.nit, trial.x, named, c=float(last.step))
+        return monitor.report(run.nit, trial.x, named)
 
     while not run.is_solved():
         if monitor.seconds_left() <= 0:
@@ -83,7 +82,7 @@ def run_method(
                 run.nit += 1
                 report()
             continue
-        run.nit, last = run.nit + 1, event
+        run.nit += 1
         if monitor.listening and report():
             run.status = Status.STOPPED
             return run
@@ -114,4 +113,4 @@ class StepSize:
         step = self.value
         if self._adaptive:
             self.value = min(max(step * factor, self.SHORTEST), self._longest)
-        return Iteration(step, step >= self._longest or factor < 1)
+        return Iteration(step >= self._longest or factor < 1)

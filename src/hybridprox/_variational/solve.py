@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from .._base import checks
 from .._base.functions import read_args
 from .._base.monitor import Callback, Monitor
 from .._base.options import read_method, read_tol
-from .._base.region import Region
+from .._base.region import Region, listed
 from .._base.result import MESSAGES, Result, Status, make_result, not_finite_message
 from .diagnosis import diagnose, is_seen_not_monotone, seek_certificate
 from .generalized import generalized
@@ -72,6 +73,7 @@ def solve_vi(
     method, tol, args = read_method(method, METHODS), read_tol(tol), read_args(args)
     settings.require_fit(method)
     monitor = Monitor(settings, callback)
+    constraints = listed(constraints)
     region = Region(bounds, constraints, checks.as_vector("x0", x0))
     y = region.read_multipliers(y0)
     operator = read_operator("F", F, jac, args, region, settings.enlargement)
@@ -92,7 +94,7 @@ def solve_vi(
                 "F": F,
                 "jac": jac,
                 "args": args,
-                "bounds": bounds,
+                "bounds": Bounds(region.lower, region.upper),
                 "constraints": constraints,
             }
             steps = generalized(saddle, settings, tol, problem)

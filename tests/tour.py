@@ -1,0 +1,45 @@
+"""A short tour of every part of the Fortran core, for scripts/memcheck."""
+
+import contextlib
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+import hybridprox as hp
+from hybridprox._experiments import table1
+from hybridprox._experiments.game import random_game
+from hybridprox.hs_problems import PROBLEMS
+
+table1.run(table1.Protocol(starts=1, problems=("S21", "S76", "HS43")))
+n = 31
+target, box = np.sin(np.arange(n)), Bounds(-0.3, 0.5)
+rows = LinearConstraint(sparse.eye_array(n - 1, n) + sparse.eye_array(n - 1, n, k=1), ub=0.4)
+ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac=lambda x: 2 * x)
+results = [
+    hp.solve_qp(form(n), target, bounds=box, constraints=rows)
+    for form in (np.eye, sparse.eye_array)
+]
+results.append(hp.solve_qp(np.ones((3, 3)), target[:3], bounds=box))
+for inner in ("newton", "lbfgsb"):
+    options = {"inner": inner}
+    results += hp.minimize_many(PROBLEMS["S284"], np.eye(15)[:2], options=options, threads=1)
+    program = {"jac": lambda x: np.sinh(x - target), "bounds": box, "constraints": [rows, ball]}
+    results.append(
+        hp.minimize(lambda x: np.cosh(x - target).sum(), 0 * target, **program, options=options)
+    )
+    with contextlib.suppress(KeyError):
+        hp.minimize(lambda x: {0: 1.0}[x[0]], 0 * target, **program, options=options)
+for method in ("hybrid", "interior", "generalized"):
+    results.append(
+        hp.solve_vi(
+            hp.Affine(np.eye(n), target), target, bounds=box, constraints=rows, method=method
+        )
+    )
+game = random_game("H", 5, 3, 0)
+dense = hp.StackedScenarios(
+    [[1, 1], [-1, 1]], -np.eye(2), [0.5, 0.5], lower=0, groups=[0, 0], caps=0.5
+)
+results.append(hp.solve_svi(game.scenarios(), game.stages))
+results += [hp.solve_svi(dense, [1, 1], method=method) for method in ("newton", "fixed-point")]
+assert all(result.success for result in results)
