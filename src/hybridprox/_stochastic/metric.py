@@ -23,19 +23,21 @@ LAST_STAGE_SHARE = 0.2
 CONTRACTION = 1.1
 #: A penalty changes by at most this factor at a time, and stays in this range of the solver's own.
 LARGEST_CHANGE, RANGE = 3.0, (1e-3, 1e8)
+#: Rounding grows with the width of that range, so it narrows in step with a tolerance below this.
+FULL_RANGE_TOL = 1e-7
 #: Changes below this part of the typical one say nothing about a curvature.
 QUIET = 1e-3
 
 
 class Metric:
     def __init__(
-        self, tree: Tree, first: Array, natural: Array, least: Array, threads: int
+        self, tree: Tree, first: Array, natural: Array, limits: tuple[Array, Array], threads: int
     ) -> None:
         self.tree, self.threads = tree, threads
         #: The relative sizes of the variables.
         self.scale = natural**-0.5
-        #: For each variable: the first penalty, the solver's own estimate, and the least allowed.
-        self.first, self.natural, self._least = first, natural, least
+        #: For each variable: the first penalty, the solver's own estimate, and the limits.
+        self.first, self.natural, (self._least, self._most) = first, natural, limits
         self._ones = np.ones((tree.p.size, tree.n))
         self._set(first * self._ones)
 
@@ -100,9 +102,7 @@ class Metric:
             np.minimum(own, max(highest / LARGEST_CHANGE**4, 1) * self.natural[:shared], out=own)
         if last_stage_lags:
             r[:, shared:] /= LARGEST_CHANGE
-        return np.asarray(
-            np.clip(r, self._least, np.maximum(RANGE[1] * self.natural, self.first), out=r)
-        )
+        return np.asarray(np.clip(r, self._least, np.maximum(self._most, self._least), out=r))
 
     def stiffened(self) -> Array:
         """Penalties under which every subproblem is easier, and from which they will not fall."""
@@ -112,7 +112,7 @@ class Metric:
 
 
 def first_metric(
-    solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool, threads: int
+    solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool, tol: float, threads: int
 ) -> Metric:
     logs, leading = np.log(solver.stiffness()), slice(tree.shared or None)
     natural = FIRST_SHARE * np.exp(
@@ -127,11 +127,13 @@ def first_metric(
         shape = suited / _typical(suited[leading]) if options.scale else np.ones(tree.n)
     r = (options.r or _typical((suited / shape)[leading])) * shape
     lipschitz = float(tree.team.max(solver.prepare(r)))
-    if newton:
-        return Metric(tree, r, natural, RANGE[0] * suited, threads)
-    least = np.maximum(CONTRACTION * lipschitz * r, RANGE[0] * natural)
-    first = r if options.r else max(CONTRACTION * lipschitz, 1) * r
-    return Metric(tree, first, natural, least, threads)
+    narrowing = min(tol / FULL_RANGE_TOL, 1)
+    least = min(RANGE[0] / narrowing, 1) * suited
+    if not newton:
+        least = np.maximum(CONTRACTION * lipschitz * r, least)
+        r = r if options.r else np.maximum(r, least)
+    most = np.maximum(max(RANGE[1] * narrowing, 1 / RANGE[0]) * natural, np.maximum(r, least))
+    return Metric(tree, r, natural, (least, most), threads)
 
 
 def _typical(values: Array) -> float:

@@ -98,7 +98,7 @@ def solve_svi(
             solver = GeneralSolver(
                 given if isinstance(given, list) else [], tree.first, x, newton, tol
             )
-        metric = first_metric(solver, tree, settings, newton, threads)
+        metric = first_metric(solver, tree, settings, newton, tol, threads)
         hedging = Hedging(solver, metric, tol, settings, monitor)
         return monitor.finish(_result(hedging, hedging.run(metric.join(x, w)), x))
 
