@@ -1,10 +1,11 @@
 """`solve_qp` on the Maros-Meszaros problems beside five peers, and warm starts in control.
 
 Arguments choose among the sections small, control and whole; the default is all. Section whole
-takes about an hour, and draws a performance profile to build/qp_profile.svg. Further arguments
-name the solvers to run.
+takes about an hour, and draws a performance profile to build/qp_profile.png. Further arguments
+name the solvers to run; the profile keeps the last times of the others.
 """
 
+import json
 import multiprocessing
 import sys
 from functools import partial
@@ -38,6 +39,7 @@ def measure(solver: str, problem: QP, limit: float) -> tuple[float, bool]:
         target=attempt, args=(solver, problem, limit, theirs)
     )
     process.start()
+    theirs.close()
     ours.recv()
     seconds, right, claim = ours.recv() if ours.poll(1.1 * limit) else (np.inf, False, None)
     process.kill()
@@ -76,7 +78,10 @@ def small() -> None:
 def whole() -> None:
     from matplotlib.figure import Figure
 
-    times = compare(np.inf, 30)
+    saved = Path(__file__).parents[1] / "build" / "qp_times.json"
+    times = (json.loads(saved.read_text()) if saved.exists() else {}) | compare(np.inf, 30)
+    saved.parent.mkdir(exist_ok=True)
+    saved.write_text(json.dumps(times))
     best, factors = np.min(list(times.values()), axis=0), np.geomspace(1, 1000, 200)
     labels = {"xlabel": "time, as a multiple of the best solver's", "ylabel": "problems solved"}
     axes = Figure(layout="constrained").add_subplot(xscale="log", **labels)
@@ -85,9 +90,7 @@ def whole() -> None:
             factors, [(np.isfinite(own) & (own <= f * best)).sum() for f in factors], label=solver
         )
     axes.legend()
-    path = Path(__file__).parents[1] / "build" / "qp_profile.svg"
-    path.parent.mkdir(exist_ok=True)
-    axes.figure.savefig(path)
+    axes.figure.savefig(saved.with_name("qp_profile.png"), dpi=90)
 
 
 def control() -> None:

@@ -93,7 +93,7 @@ def osqp(p: QP, seconds: float) -> Call:
 
 
 def proxqp(p: QP, seconds: float) -> Call:
-    from proxsuite.proxqp import sparse as backend
+    from proxsuite import proxqp
 
     matrix, lower, upper, spread = _limited(p)
     equal, hessian = lower == upper, sparse.csc_matrix(p.P)
@@ -106,7 +106,7 @@ def proxqp(p: QP, seconds: float) -> Call:
 
     def call() -> Answer:
         result, y = (
-            backend.solve(hessian, p.q, *parts, eps_abs=TOL, eps_rel=0),
+            proxqp.sparse.solve(hessian, p.q, *parts, eps_abs=TOL, eps_rel=0),
             np.zeros(equal.size),
         )
         y[equal], y[~equal] = result.y, result.z
