@@ -1,4 +1,4 @@
-"""Other QP solvers, at an absolute tolerance of 1e-6 on one thread.
+"""Other QP solvers, on one thread, at an absolute tolerance of 1e-6; Clarabel at its defaults.
 
 Each takes a problem and a time limit, converts the data, and returns the call to be timed. That
 gives x, the multipliers of the rows and bounds, and the status: True for solved, False for

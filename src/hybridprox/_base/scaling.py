@@ -39,13 +39,15 @@ def equilibrate(top: Matrix, rows: Matrix, force: Array, g: Array, region: Regio
     entries = np.abs(views[0].arrays[-1])
     weight = 1 / float(entries.max()) if entries.any() else 1.0
     guess, diagonal = np.ones(n + region.m), np.abs(top.diagonal())
+    top_view, rows_view = map(ctypes.addressof, views)
     if diagonal.all():
-        # Ruiz's result depends on where it starts. This start does not depend on the units.
+        # Ruiz's result depends on where it starts. This start does not depend on the units,
+        # but misleads if a skew part outweighs the diagonal.
         guess[:n] = np.clip(weight * diagonal, LEAST_DIAGONAL, 1) ** -0.5
+        if _core.ruiz(top_view, weight, rows_view, 0, guess)[1].max() > 2:
+            guess[:n] = 1
     for is_last in (False, True):
-        scale, largest = _core.ruiz(
-            ctypes.addressof(views[0]), weight, ctypes.addressof(views[1]), SWEEPS, guess
-        )
+        scale, largest = _core.ruiz(top_view, weight, rows_view, SWEEPS, guess)
         scale = _power_of_two(scale)
         curvature = float(largest[largest > 0].mean()) if largest.any() else 0.0
         pull = weight * float(np.abs(scale[:n] * force).max())
