@@ -140,6 +140,8 @@ class GeneralSolver:
         self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float
     ) -> None:
         self.newton, self.tol, self.shape = newton, INNER_SHARE * tol, x0.shape
+        tighter = (self.tol * TIGHTENING, self.tol * TIGHTENING**2)
+        self._tolerances = [self.tol, *(tol for tol in tighter if tol > ROUNDING)]
         operators, regions = [], []
         for index, (scenario, start) in enumerate(zip(scenarios, x0, strict=True), first):
             try:
@@ -209,7 +211,7 @@ class GeneralSolver:
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
             excess = error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2  # test (8)
             # At a solution of 0 there is nothing to measure rounding against but the run's word.
-            is_exact = self.newton and run.is_solved() and run.tol < self.tol * TIGHTENING
+            is_exact = self.newton and run.is_solved() and run.tol == self._tolerances[-1]
             if (r * excess).sum() <= 0 or is_exact:
                 pairs.error = max(pairs.error, *run.residuals.tolist())
                 return
@@ -221,8 +223,8 @@ class GeneralSolver:
     def _newton_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[tuple[Run, Array]]:
-        for share in (1, TIGHTENING, TIGHTENING**2):
-            yield block.solve(True, r, v, share * self.tol, monitor)
+        for tol in self._tolerances:
+            yield block.solve(True, r, v, tol, monitor)
 
     def _fixed_point_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
