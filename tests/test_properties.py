@@ -46,6 +46,9 @@ def random_qp(seed, definite):
 
 @given(SEEDS)
 @example(16452)
+@example(116)
+@example(288)
+@example(1692)
 def test_four_solvers_agree(seed):
     qp = random_qp(seed, definite=True)
     results = [solve(**qp, tol=1e-8) for solve in SOLVERS.values()]

@@ -34,6 +34,8 @@ TIGHTENING = 1e-3
 MAX_CONTRACTIONS = 10_000
 #: The relative error of a pair that rounding explains.
 ROUNDING = 1e-13
+#: Newton's method gets much nearer to exact, so it may claim only this part of that.
+NEWTONS_SHARE = 0.01
 
 
 class _Product(Operator):
@@ -140,8 +142,6 @@ class GeneralSolver:
         self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float
     ) -> None:
         self.newton, self.tol, self.shape = newton, INNER_SHARE * tol, x0.shape
-        tighter = (self.tol * TIGHTENING, self.tol * TIGHTENING**2)
-        self._tolerances = [self.tol, *(tol for tol in tighter if tol > ROUNDING)]
         operators, regions = [], []
         for index, (scenario, start) in enumerate(zip(scenarios, x0, strict=True), first):
             try:
@@ -185,6 +185,8 @@ class GeneralSolver:
         centre = np.hstack([x_k, z[:, x_k.shape[1] :]])
         pairs = Pairs(np.zeros(z.shape), np.zeros(z.shape), np.zeros(z.shape), 0.0, self._failure)
         for block in self.blocks:
+            if pairs.failure is None and monitor.seconds_left() <= 0:
+                pairs.failure = Failure(Status.TIME_LIMIT, block.rows.start)
             if pairs.failure is None:
                 rows = block.rows
                 self._solve_block(block, z[rows], centre[rows], r[rows], sigma, monitor, pairs)
@@ -209,9 +211,10 @@ class GeneralSolver:
             e, error = x_k - w_hat, residual.reshape(r.shape) / r
             pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
+            rounding *= NEWTONS_SHARE if self.newton else 1
             excess = error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2  # test (8)
             # At a solution of 0 there is nothing to measure rounding against but the run's word.
-            is_exact = self.newton and run.is_solved() and run.tol == self._tolerances[-1]
+            is_exact = self.newton and run.is_solved() and run.tol < self.tol * TIGHTENING
             if (r * excess).sum() <= 0 or is_exact:
                 pairs.error = max(pairs.error, *run.residuals.tolist())
                 return
@@ -223,8 +226,8 @@ class GeneralSolver:
     def _newton_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[tuple[Run, Array]]:
-        for tol in self._tolerances:
-            yield block.solve(True, r, v, tol, monitor)
+        for share in (1, TIGHTENING, TIGHTENING**2):
+            yield block.solve(True, r, v, share * self.tol, monitor)
 
     def _fixed_point_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor

@@ -200,7 +200,8 @@ class Hedging:
         # In these units all variables have about the same curvature.
         scale = np.array([self.metric.scale, 1 / self.metric.scale])
         own = (columns[:2] / scale).max(axis=1)
-        self._largest = np.maximum(self._largest, own)
+        # F may vanish at every iterate, but its terms are as large as the curvature times x.
+        self._largest = np.maximum(self._largest, [own[0], own.max()])
         own = np.maximum(own, VANISHING_SHARE * self._largest)
         own = np.where(own > 0, own, np.inf)[:, None] * scale
         self._units = np.maximum(np.minimum(1, own), LEAST_SHARE * columns[:2])
