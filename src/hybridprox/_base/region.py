@@ -88,6 +88,11 @@ class Region:
         self.start = x
         self.start_values = [rows.copied_values(x) for rows in self.nonlinear]
 
+    def check_jacobians(self) -> None:
+        """Raises ValueError if differences contradict a user's Jacobian at the start."""
+        for rows in self.nonlinear:
+            rows.check_jacobian(self.start)
+
     def to_user(self, rows: Array) -> Array:
         """Puts a value for each row, along the last axis, in the order that the user gave."""
         return rows if self._position is None else rows[..., self._position]

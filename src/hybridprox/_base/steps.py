@@ -9,7 +9,7 @@ import numpy as np
 from .types import Array
 
 
-def extragradient_step(z: Array | float, v: Array, step: Array | float) -> Array:
+def extragradient_step(z: Array, v: Array, step: Array | float) -> Array:
     """z - step v: equation (8) of Humes, Silva and Svaiter."""
     return z - step * v
 

@@ -168,8 +168,7 @@ def _solve_compiled(
 
 def _check_derivatives(objective: Objective, region: Region) -> None:
     objective.check_gradient(region)
-    for rows in region.nonlinear:
-        rows.check_jacobian(region.start)
+    region.check_jacobians()
 
 
 def _require_unused(arguments: Mapping[str, Any]) -> None:

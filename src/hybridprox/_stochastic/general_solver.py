@@ -119,7 +119,7 @@ class _Block:
             : saddle.n
         ]
 
-    def blame(self, status: Status, tol: float, monitor: Monitor) -> Failure:
+    def blame(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
         """Finds the scenario that is infeasible, or whose functions are not finite."""
         for index, (operator, region) in enumerate(
             zip(self.operators, self.regions, strict=True), self.rows.start
@@ -134,7 +134,7 @@ class _Block:
                 diagnose(run, "hybrid", monitor)
             if run.status == Status.INFEASIBLE and run.certificate is not None:
                 return Failure(run.status, index, region.to_user(run.certificate))
-        return Failure(Status.STALLED if status == Status.INFEASIBLE else status, self.rows.start)
+        return Failure(otherwise, self.rows.start)
 
 
 class GeneralSolver:

@@ -66,7 +66,7 @@ class Tree:
         self.p = p / total
         #: The index, among those of all ranks, of this rank's first scenario.
         self.first = sum(part[0] for part in parts[: team.rank])
-        self.depth = depth = max(len(stages) - 2, 0)
+        depth = max(len(stages) - 2, 0)
         for index, history in enumerate(histories or [()] * min(p.size, 1)):
             if len(history) != depth:
                 raise ValueError(

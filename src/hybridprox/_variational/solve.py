@@ -84,8 +84,7 @@ def solve_vi(
         )
     if settings.check_derivatives:
         operator.check_jacobian(region.start)
-        for rows in region.nonlinear:
-            rows.check_jacobian(region.start)
+        region.check_jacobians()
 
     try:
         saddle = Saddle(operator, region, y, settings.scale)
