@@ -41,7 +41,7 @@ subdir('fortran')
 
 py.extension_module(
   '_core',
-  [fortran_sources, 'hs_problems/hs_functions.f90', wrapper, f2py_support],
+  [fortran_sources, 'hs_problems/divided.f90', 'hs_problems/hs_functions.f90', wrapper, f2py_support],
   c_args: ['-I' + numpy_include, '-I' + f2py_include, '-DNPY_NO_DEPRECATED_API=NPY_1_9_API_VERSION'],
   fortran_args: fortran_flags,
   dependencies: dependency('openmp', language: 'fortran'),

@@ -14,6 +14,7 @@ from hybridprox import _core
 from hybridprox._base.native import LAPACK
 from hybridprox._base.types import Array
 from hybridprox._experiments import table1
+from hybridprox._experiments.table1_protocols import STATED
 
 STARTS, SCIPY_STARTS, PAIRS, ITERATIONS = 1000, 10, 10, 60
 VECTOR = types.CPointer(types.double)
@@ -21,11 +22,11 @@ VECTOR = types.CPointer(types.double)
 
 def whole_solves() -> None:
     header("The hybrid method, ms a solve", "problem", "here", "SciPy and NumPy", "ratio")
-    protocol, ratios = table1.Protocol(starts=STARTS), []
-    for name in protocol.problems:
-        region, rival = table1.paper_form(name), SciPyHybrid(name)
-        x0, y0 = next(table1.random_starts(name, region, protocol))
-        ours = timed(partial(table1.solve, name, region, "hybrid", protocol, (x0, y0)))[0] / STARTS
+    experiment, ratios = table1.Experiment(STATED, STARTS), []
+    for name in experiment.problems:
+        form, rival = table1.PaperForm(name), SciPyHybrid(name)
+        x0, y0, _ = starts = next(table1.random_starts(form, experiment))
+        ours = timed(partial(table1.solve, form, "hybrid", experiment, starts))[0] / STARTS
         theirs = np.mean(
             [timed(partial(rival.solve, x0[k], y0[k]))[0] for k in range(SCIPY_STARTS)]
         )
@@ -74,7 +75,8 @@ def own_time(n: int, limit: float) -> None:
 
 def threads() -> None:
     header("The whole of Table 1, seconds", "one thread", "two threads", "ratio")
-    one, two = (timed(partial(table1.run, table1.Protocol(threads=k)))[0] for k in (1, 2))
+    run = partial(table1.run, repeat=False)
+    one, two = (timed(partial(run, table1.Experiment(STATED, threads=k)))[0] for k in (1, 2))
     row(one, two, one / two)
 
 

@@ -11,7 +11,7 @@ from hybridprox._experiments import table1
 class SciPyHybrid:
     def __init__(self, name: str, c: float = 1.0, sigma: float = 0.9) -> None:
         self.problem, self.c, self.sigma = NumpyProblem(name), c, sigma
-        region = table1.paper_form(name)
+        region = table1.PaperForm(name).region
         self.matrix = region.linear.toarray()
         self.limit = region.row_upper[region.m_nonlinear :]
 

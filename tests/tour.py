@@ -11,7 +11,7 @@ from hybridprox._experiments import table1
 from hybridprox._experiments.game import random_game
 from hybridprox.hs_problems import PROBLEMS
 
-table1.run(table1.Protocol(starts=1, problems=("S21", "S76", "HS43")))
+table1.run(table1.Experiment(starts=1, problems=("S21", "S284", "HS43")), repeat=False)
 n = 31
 target, box = np.sin(np.arange(n)), Bounds(-0.3, 0.5)
 rows = LinearConstraint(sparse.eye_array(n - 1, n) + sparse.eye_array(n - 1, n, k=1), ub=0.4)

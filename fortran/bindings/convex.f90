@@ -67,3 +67,13 @@ subroutine table_problem(number, objective, constraints)
    objective = transfer(f, objective)
    constraints = transfer(g, constraints)
 end subroutine table_problem
+
+subroutine divided_problem(objective, constraints)
+   use, intrinsic :: iso_c_binding, only: c_funloc, c_int64_t
+   use divided, only: divided_objective, divided_rows
+   implicit none
+   integer(c_int64_t), intent(out) :: objective, constraints
+
+   objective = transfer(c_funloc(divided_objective), objective)
+   constraints = transfer(c_funloc(divided_rows), constraints)
+end subroutine divided_problem

@@ -34,6 +34,7 @@ contains
          allocate (self%x(s%n), self%gradient(s%n), self%force(s%n), stat=status)
          if (status == 0) call allocate_subproblem(self%phi, s%n, s%m, status)
          if (status /= 0) return
+         self%phi%wolfe = s%settings%wolfe
          if (s%settings%inner == inner_lbfgsb) then
             call allocate_lbfgsb(self%lbfgsb, s%n, s%settings%memory, s%problem%bounded /= 0, &
                                  s%problem%lapack, status)
@@ -61,7 +62,6 @@ contains
             progress%minimizations = progress%minimizations + 1
             if (phi%outcome == accepted .or. phi%outcome == unaccepted) call conclude(self)
          end if
-         if (phi%outcome /= accepted) s%r = 0
          progress%outcome = phi%outcome
       end associate
    end subroutine solve_subproblem
@@ -75,7 +75,7 @@ contains
       associate (phi => self%phi, s => self%phi%start)
          first = s%progress%minimizations == 0
          self%x = s%x_trial
-         if (s%settings%restart /= 0 .and. s%settings%proximal /= 0) then
+         if (s%settings%restart /= 0 .and. s%settings%proximal /= 0 .and. .not. first) then
             self%x = min(max(s%x, s%lower), s%upper)
          end if
          if (first .or. s%settings%restart /= 0) call call_functions(phi, self%x)
@@ -109,6 +109,7 @@ contains
             ! The curvature expected of phi: of the proximal term, or of f and the penalty.
             theta = 1/s%progress%gamma
             if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
+            if (s%settings%unit_step /= 0) theta = 0
             call run_lbfgsb(self%lbfgsb, phi, s%n, s%lower, s%upper, theta, s%settings%max_inner, &
                             self%x, self%value, self%gradient, iterations, ended)
             if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then
@@ -127,6 +128,7 @@ contains
 
       associate (phi => self%phi, s => self%phi%start)
          call test_acceptance(phi, self%gradient)
+         if (phi%outcome /= accepted) s%r = 0
          if (s%settings%known_optimum /= 0) then
             if (meets_known_optimum(s)) phi%outcome = solved
             return

@@ -4,6 +4,7 @@ module records
    use host, only: host_t
    use kinds, only: dp
    use lapack, only: lapack_t
+   use line_search, only: wolfe_t
    use matrices, only: matrix_t
    implicit none
    private
@@ -51,7 +52,8 @@ module records
    type, bind(c) :: settings_t
       integer(c_int) :: criterion, inner, memory, threads, max_inner
       integer(c_int) :: proximal      !! phi has the primal proximal term
-      integer(c_int) :: restart       !! each subproblem starts afresh, as in the paper
+      integer(c_int) :: restart       !! each subproblem starts at its centre, not at the last point
+      integer(c_int) :: unit_step     !! the first step of L-BFGS-B has length 1
       integer(c_int) :: scaled        !! c and gamma are relative to the problem's own units
       integer(c_int) :: sparse        !! the host factorises the Newton systems
       integer(c_int) :: known_optimum !! stop by the paper's test rather than by KKT residuals
@@ -59,6 +61,7 @@ module records
       integer(c_int64_t) :: max_evaluations
       real(dp) :: tol
       real(dp) :: f_star, f_tolerance !! the paper's test; tol is then its bound on g
+      type(wolfe_t) :: wolfe
    end type settings_t
 
    !> The scalars of one start.

@@ -11,7 +11,7 @@ module starts
    implicit none
    private
    public :: start_t, attach_problem, evaluate_functions, jacobian_of, transposed_product
-   public :: jacobian_norms, jacobian_terms, objective_interface
+   public :: jacobian_norms, jacobian_terms, objective_interface, constraints_interface
 
    !> Views of memory that the caller owns.
    type :: start_t

@@ -1,16 +1,25 @@
 !> The function that L-BFGS-B minimises, and a Wolfe line search on it.
 module line_search
+   use, intrinsic :: iso_c_binding, only: c_bool
    use kinds, only: big, dp, eps, is_finite
    use vectors, only: dot
    implicit none
    private
-   public :: objective_t, wolfe_search, step_within
+   public :: objective_t, wolfe_t, wolfe_search, step_within
+
+   !> The constants of the strong Wolfe conditions, and how a point that meets them is sought.
+   type, bind(c) :: wolfe_t
+      real(dp) :: sufficient_decrease = 1.0e-4_dp, flat_enough = 0.5_dp
+      !> After a rise in f, lean towards the parabola's minimiser, as More and Thuente do.
+      logical(c_bool) :: cautious = .false.
+   end type wolfe_t
 
    type, abstract :: objective_t
       !> Differences of f below this, or below its own rounding, carry no information.
       real(dp) :: noise = 0
       !> Set by `evaluate` to end the minimisation at once.
       logical :: halted = .false.
+      type(wolfe_t) :: wolfe = wolfe_t()
    contains
       procedure(evaluate_interface), deferred :: evaluate
       procedure(accepts_interface), deferred :: accepts
@@ -38,7 +47,6 @@ module line_search
       end function accepts_interface
    end interface
 
-   real(dp), parameter :: sufficient_decrease = 1.0e-4_dp, flat_enough = 0.5_dp
    real(dp), parameter :: relative_noise = 100*eps
    real(dp), parameter :: least_growth = 2, most_growth = 10
    real(dp), parameter :: margin = 1.0e-3_dp !! of the bracket, kept free at its ends
@@ -82,8 +90,8 @@ contains
          found = .false.
          if (objective%halted) return
          decreased = is_finite(trial%slope) .and. is_finite(trial%f) .and. &
-                     trial%f <= f + sufficient_decrease*t*slope + noise
-         found = decreased .and. (abs(trial%slope) <= -flat_enough*slope .or. &
+                     trial%f <= f + objective%wolfe%sufficient_decrease*t*slope + noise
+         found = decreased .and. (abs(trial%slope) <= -objective%wolfe%flat_enough*slope .or. &
                                   (trial%slope < 0 .and. t >= t_max))
          if (found) return
 
@@ -101,7 +109,7 @@ contains
          else if (high%t - low%t > width/2 .and. low%t > 0) then
             t = sqrt(low%t)*sqrt(high%t)
          else
-            t = interpolate(low, high, noise)
+            t = interpolate(low, high, noise, logical(objective%wolfe%cautious))
          end if
          if (bracketed) width = high%t - low%t
       end do
@@ -146,11 +154,12 @@ contains
 
    !> A step inside the bracket: the minimiser of the cubic through its ends, or the
    !> zero of the slopes' secant when the values are too close to trust.
-   pure real(dp) function interpolate(low, high, noise) result(t)
+   pure real(dp) function interpolate(low, high, noise, cautious) result(t)
       type(sample_t), intent(in) :: low, high
       real(dp), intent(in) :: noise
+      logical, intent(in) :: cautious
 
-      real(dp) :: width, fraction, bend, root
+      real(dp) :: width, fraction, bend, root, vertex
 
       width = high%t - low%t
       fraction = 0.25_dp
@@ -159,6 +168,10 @@ contains
             bend = low%slope + high%slope - 3*(high%f - low%f)/width
             root = sqrt(max(bend**2 - low%slope*high%slope, 0.0_dp))
             fraction = 1 - (high%slope + root - bend)/(high%slope - low%slope + 2*root)
+            if (cautious .and. high%f > low%f) then
+               vertex = low%slope/(low%slope - (high%f - low%f)/width)/2
+               fraction = min(fraction, (fraction + vertex)/2)
+            end if
          else if (high%slope > 0) then
             fraction = low%slope/(low%slope - high%slope)
          end if

@@ -1,5 +1,7 @@
 """What the paper proves, checked in NumPy at every outer iteration of the Fortran core."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.linalg import norm
@@ -8,6 +10,7 @@ from scipy.optimize import nnls
 from hybridprox._convex.methods import METHODS
 from hybridprox._convex.records import Outcome
 from hybridprox._experiments import table1
+from hybridprox._experiments.table1_protocols import STATED
 from hybridprox.hs_problems import PROBLEMS
 
 C, SIGMA = 2.0, 0.9
@@ -15,16 +18,16 @@ C, SIGMA = 2.0, 0.9
 
 def trace(name, method, criterion):
     """The region, and (x, y, x~, y~, r, accepted) in each iteration from one start."""
-    protocol = table1.Protocol(starts=1, c=C, sigma=SIGMA, criteria=(criterion,))
-    region, steps = table1.paper_form(name), []
+    protocol = replace(STATED, c=C, sigma=SIGMA, criteria=(criterion,))
+    experiment, form, steps = table1.Experiment(protocol, starts=1), table1.PaperForm(name), []
 
     def record(batch, rows, k):
         arrays = (batch.x, batch.y, batch.x_trial, batch.y_trial, batch.r)
         steps.append([*(a[0].copy() for a in arrays), batch.outcome[0] == Outcome.ACCEPTED])
 
-    starts = next(table1.random_starts(name, region, protocol))
-    assert table1.solve(name, region, method, protocol, starts, record).outcome == Outcome.SOLVED
-    return region, steps
+    starts = next(table1.random_starts(form, experiment))
+    assert table1.solve(form, method, experiment, starts, record)[0].outcome == Outcome.SOLVED
+    return form.region, steps
 
 
 def jacobian(region, x):

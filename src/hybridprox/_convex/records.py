@@ -69,9 +69,10 @@ class ProblemRecord(ctypes.Structure):
 class Settings(ctypes.Structure):
     _fields_ = (
         *_fields(ctypes.c_int, "criterion inner memory threads max_inner"),
-        *_fields(ctypes.c_int, "proximal restart scaled sparse known_optimum thorough"),
+        *_fields(ctypes.c_int, "proximal restart unit_step scaled sparse known_optimum thorough"),
         ("max_evaluations", ctypes.c_int64),
-        *_fields(ctypes.c_double, "tol f_star f_tolerance"),
+        *_fields(ctypes.c_double, "tol f_star f_tolerance sufficient_decrease flat_enough"),
+        ("cautious", ctypes.c_bool),
     )
 
 

@@ -117,6 +117,8 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         thorough=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
         max_evaluations=min(task.max_evaluations, evaluations),
         tol=task.tol,
+        sufficient_decrease=1e-4,
+        flat_enough=0.5,
     )
     batch = Batch(program, settings, x0, y0)
     if task.warm:

@@ -1,24 +1,28 @@
 """The experiment behind Table 1 of Humes, Silva and Svaiter (their section 3.1)."""
 
+import ctypes
+import statistics
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from .. import _core
 from .._base.monitor import Monitor
 from .._base.options import Options
 from .._base.region import Region
 from .._base.types import Array
 from .._convex.batch import Batch
-from .._convex.compiled import CompiledProgram
+from .._convex.compiled import CompiledProblem, CompiledProgram
 from .._convex.methods import METHODS, Rows
 from .._convex.outer import Review, iterate
 from .._convex.records import UNLIMITED, Outcome, Settings
 from ..hs_problems import PROBLEMS
+from .table1_protocols import INFERRED, Protocol
 
 PAPER_METHODS = ("classical", "proximal", "hybrid")
 ABSOLUTE_GAP, RELATIVE_GAP, VIOLATION = 5e-5, 1e-4, 1e-4
@@ -26,31 +30,32 @@ MEMORY = 5
 MAX_MINIMIZATIONS, MAX_INNER_ITERATIONS = 10_000, 10_000
 #: Starts solved at a time, which bounds the memory for any number of them.
 BATCH_SIZE = 4096
+#: The starts are dealt into this many groups, whose spread gives the error of a count.
+GROUPS = 20
+#: Carried centres come in turn from this many unmeasured solves, so no two groups share one.
+EARLIER_SOLVES = 10 * GROUPS
+#: The methods of a problem are timed in turn, round after round, until the standard error of
+#: each is this part of its time, or the problem has had its seconds.
+STABLE, SECONDS_OF_A_PROBLEM = 0.01, 0.4
+LEAST_ROUNDS, MOST_ROUNDS = 3, 25
+
+#: x0, y0 and the first proximal centre, with a row for each start.
+Starts = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
-class Protocol:
-    """The paper's settings; docs/reproductions.md has those that it leaves unstated."""
-
+class Experiment:
+    protocol: Protocol = INFERRED
     starts: int = 1000
     seed: int = 0
     problems: tuple[str, ...] = tuple(PROBLEMS)
     methods: tuple[str, ...] = PAPER_METHODS
-    c: float = 1.0
-    sigma: float = 0.9
-    #: Each replaces the paper's acceptance test in the methods that can use it.
-    criteria: tuple[str, ...] = ()
     threads: int = 1
-
-    def criterion(self, method: str) -> str:
-        usable = METHODS[method].criteria
-        paper = "simplified" if method == "hybrid" else next(iter(usable))
-        return next((name for name in self.criteria if name in usable), paper)
 
 
 @dataclass
 class Row:
-    """One problem and method, summed over the starts."""
+    """One problem and method, summed over the starts. `seconds` is the median of the rounds."""
 
     problem: str
     method: str
@@ -58,84 +63,184 @@ class Row:
     minimizations: int = 0
     evaluations: int = 0
     failures: int = 0
+    #: By quantity: the seconds of each round, and the counts of each group of starts.
+    samples: dict[str, Array] = field(default_factory=dict)
 
 
-def paper_form(name: str) -> Region:
-    """The problem as in (1): g(x) <= 0 alone, with a row for a bound and two for an equality."""
-    problem = PROBLEMS[name]
+class _Division(ctypes.Structure):
+    """`division_t`."""
+
+    _fields_ = (
+        ("objective", ctypes.c_void_p),
+        ("rows", ctypes.c_void_p),
+        ("divisor", ctypes.c_double),
+    )
+
+
+class PaperForm:
+    """A problem as in (1): g(x) <= 0 alone, with a row for a bound and two for an equality.
+    f and every row are divided by `scale`."""
+
+    def __init__(self, name: str, scale: float = 1.0) -> None:
+        known = PROBLEMS[name]
+        self.name, self.f_star = name, known.f_star / scale
+        self.problem = problem = known if scale == 1 else _divided(known, scale)
+        compiled = [c for c in problem.constraints if isinstance(c, NonlinearConstraint)]
+        sides = [(c.A, c.lb, c.ub) for c in known.constraints if isinstance(c, LinearConstraint)]
+        sides.append((np.eye(known.n), known.bounds.lb, known.bounds.ub))
+        matrix = np.vstack([sign * a for a, _, _ in sides for sign in (1, -1)]) / scale
+        limit = np.concatenate([side for _, low, high in sides for side in (high, -low)]) / scale
+        finite = np.isfinite(limit)
+        linear = LinearConstraint(sparse.csr_array(matrix[finite]), -np.inf, limit[finite])
+        self.region = Region(None, [*compiled, linear], known.x0)
+
+
+def _divided(problem: CompiledProblem, divisor: float) -> CompiledProblem:
+    """The compiled functions alone."""
+    objective, rows = _core.divided_problem()
     compiled = [c for c in problem.constraints if isinstance(c, NonlinearConstraint)]
-    sides = [(c.A, c.lb, c.ub) for c in problem.constraints if isinstance(c, LinearConstraint)]
-    sides.append((np.eye(problem.n), problem.bounds.lb, problem.bounds.ub))
-    matrix = np.vstack([sign * a for a, _, _ in sides for sign in (1, -1)])
-    limit = np.concatenate([side for _, low, high in sides for side in (high, -low)])
-    finite = np.isfinite(limit)
-    linear = LinearConstraint(sparse.csr_array(matrix[finite]), -np.inf, limit[finite])
-    return Region(None, [*compiled, linear], problem.x0)
+    return CompiledProblem(
+        objective,
+        problem.n,
+        constraints=[NonlinearConstraint(rows, c.lb, c.ub) for c in compiled],
+        data=_Division(problem._objective, problem._rows, divisor),
+    )
 
 
-def random_starts(name: str, region: Region, protocol: Protocol) -> Iterator[tuple[Array, Array]]:
+def random_starts(form: PaperForm, experiment: Experiment, *stream: int) -> Iterator[Starts]:
     """Batches of x0 in [-2, 2]^n and y0 in [0, 2]^m, which depend on the seed and name alone."""
-    random = np.random.default_rng([protocol.seed, zlib.crc32(name.encode())])
-    for done in range(0, protocol.starts, BATCH_SIZE):
-        draws = random.random((min(BATCH_SIZE, protocol.starts - done), region.n + region.m))
-        yield 4 * draws[:, : region.n] - 2, 2 * draws[:, region.n :]
+    random = np.random.default_rng([experiment.seed, zlib.crc32(form.name.encode()), *stream])
+    n, m = form.region.n, form.region.m
+    for done in range(0, experiment.starts, BATCH_SIZE):
+        draws = random.random((min(BATCH_SIZE, experiment.starts - done), n + m))
+        x0 = 4 * draws[:, :n] - 2
+        yield x0, 2 * draws[:, n:], x0
+
+
+def measured_starts(form: PaperForm, method: str, experiment: Experiment) -> Iterator[Starts]:
+    """A carried centre is the last centre of an unmeasured solve from another random start."""
+    rule, starts = METHODS[method], random_starts(form, experiment)
+    if not (experiment.protocol.carried_centre and rule.proximal):
+        yield from starts
+        return
+    centres, done = [], 0
+    first = replace(experiment, starts=min(experiment.starts, EARLIER_SOLVES))
+    for others in random_starts(form, first, 1):
+        earlier, _ = solve(form, method, experiment, others)
+        rule.step(earlier, slice(None))
+        centres += list(earlier.x)
+    for x0, y0, _ in starts:
+        yield x0, y0, np.take(centres, range(done, done + len(x0)), axis=0, mode="wrap")
+        done += len(x0)
 
 
 def solve(
-    name: str,
-    region: Region,
+    form: PaperForm,
     method: str,
-    protocol: Protocol,
-    starts: tuple[Array, Array],
+    experiment: Experiment,
+    starts: Starts,
     review: Review = lambda batch, rows, k: None,
-) -> Batch:
-    """Runs a method from each start until the paper's stopping test holds."""
-    problem, rule = PROBLEMS[name], METHODS[method]
+) -> tuple[Batch, float]:
+    """Runs a method from each start until the paper's stopping test holds, and times that."""
+    protocol, rule = experiment.protocol, METHODS[method]
     settings = Settings(
         criterion=rule.criterion(protocol.criterion(method)),
         memory=MEMORY,
-        threads=protocol.threads,
+        threads=experiment.threads,
         max_inner=MAX_INNER_ITERATIONS,
         proximal=rule.proximal,
-        restart=True,
+        restart=not protocol.warm_start,
+        unit_step=protocol.unit_first_step,
         known_optimum=True,
         max_evaluations=UNLIMITED,
         tol=VIOLATION,
-        f_star=problem.f_star,
-        f_tolerance=max(ABSOLUTE_GAP, RELATIVE_GAP * abs(problem.f_star)),
+        f_star=form.f_star,
+        f_tolerance=max(ABSOLUTE_GAP, RELATIVE_GAP * abs(form.f_star)),
+        sufficient_decrease=protocol.wolfe[0],
+        flat_enough=protocol.wolfe[1],
+        cautious=protocol.cautious_search,
     )
-    batch = Batch(CompiledProgram(problem, "lbfgsb", region), settings, *starts)
+    x0, y0, centre = starts
+    batch = Batch(CompiledProgram(form.problem, "lbfgsb", form.region), settings, x0, y0)
+    batch.x[:] = centre
     batch.progress["c"] = batch.progress["gamma"] = protocol.c
-    iterate(batch, rule, protocol.sigma, MAX_MINIMIZATIONS, Monitor(Options()), review)
-    return batch
+    monitor, began = Monitor(Options()), time.perf_counter()
+    iterate(batch, rule, protocol.sigma, MAX_MINIMIZATIONS, monitor, review)
+    return batch, time.perf_counter() - began
 
 
-def run(protocol: Protocol, advance: Callable[[int], object] = int) -> list[Row]:
-    """The table. `advance` is told of each batch of solves as it ends."""
+def run(
+    experiment: Experiment, advance: Callable[[int], object] = int, repeat: bool = True
+) -> list[Row]:
+    """The table. `advance` is told of each batch of solves as it ends. Without `repeat`, the
+    counts are the same and the times are rough."""
     table = []
-    for name in protocol.problems:
-        region = paper_form(name)
-        for method in protocol.methods:
-            row = Row(name, method)
-            for starts in random_starts(name, region, protocol):
-                began = time.perf_counter()
-                batch = solve(name, region, method, protocol, starts)
-                row.seconds += time.perf_counter() - began
-                row.minimizations += int(batch.progress["minimizations"].sum())
-                row.evaluations += int(batch.progress["evaluations"].sum())
-                row.failures += int((batch.outcome != Outcome.SOLVED).sum())
-                advance(len(batch))
-            table.append(row)
+    for name in experiment.problems:
+        form = PaperForm(name, experiment.protocol.scale(name))
+        cells = [_Cell(form, method, experiment, advance) for method in experiment.methods]
+        while repeat and not _is_timed(np.array([cell.rounds for cell in cells])):
+            for cell in cells:
+                cell.repeat()
+        table += [cell.row() for cell in cells]
     return table
 
 
-def history(name: str, method: str, protocol: Protocol) -> list[float]:
-    """The distance from each trial point to x*, for the first start."""
-    region, distances = paper_form(name), []
+def _is_timed(seconds: Array) -> bool:
+    """`seconds` has a row for each method and a column for each round."""
+    rounds, spent = seconds.shape[1], seconds.sum() / SECONDS_OF_A_PROBLEM
+    if rounds < LEAST_ROUNDS:
+        return bool(rounds > 1 and spent >= 2)  # long rounds are steady by themselves
+    error = np.log(seconds).std(axis=1, ddof=1).max() / np.sqrt(rounds)
+    return bool(error <= STABLE or spent >= 1 or rounds >= MOST_ROUNDS)
+
+
+class _Cell:
+    """Makes the first round, which gives the counts."""
+
+    def __init__(
+        self, form: PaperForm, method: str, experiment: Experiment, advance: Callable[[int], object]
+    ) -> None:
+        self._task = (form, method, experiment)
+        self._counts = {name: np.zeros(GROUPS) for name in ("minimizations", "evaluations")}
+        self._failures, done, self.rounds = 0, 0, [0.0]
+        for starts in measured_starts(*self._task):
+            batch, seconds = solve(*self._task, starts)
+            if done == 0:
+                self._first_starts, self._first_seconds = starts, seconds
+            groups = np.arange(done, done + len(batch)) % GROUPS
+            for name, counts in self._counts.items():
+                counts += np.bincount(groups, batch.progress[name], GROUPS)
+            self._failures += int((batch.outcome != Outcome.SOLVED).sum())
+            self.rounds[0] += seconds
+            done += len(batch)
+            advance(len(batch))
+
+    def repeat(self) -> None:
+        """Times the first batch again. Any further batches keep their first times."""
+        rest = self.rounds[0] - self._first_seconds
+        self.rounds.append(rest + solve(*self._task, self._first_starts)[1])
+
+    def row(self) -> Row:
+        form, method, experiment = self._task
+        samples = {name: counts[: experiment.starts] for name, counts in self._counts.items()}
+        return Row(
+            form.name,
+            method,
+            statistics.median(self.rounds),
+            int(samples["minimizations"].sum()),
+            int(samples["evaluations"].sum()),
+            self._failures,
+            samples | {"seconds": np.array(self.rounds)},
+        )
+
+
+def history(name: str, method: str, experiment: Experiment) -> list[float]:
+    """The distance from each trial point to x*, for the first start with its centre at x0."""
+    form, distances = PaperForm(name, experiment.protocol.scale(name)), []
 
     def record(batch: Batch, rows: Rows, k: int) -> None:
         distances.append(float(np.linalg.norm(batch.x_trial[0] - PROBLEMS[name].x_star)))
 
-    x0, y0 = next(random_starts(name, region, protocol))
-    solve(name, region, method, protocol, (x0[:1], y0[:1]), record)
+    x0, y0, centre = next(random_starts(form, experiment))
+    solve(form, method, experiment, (x0[:1], y0[:1], centre[:1]), record)
     return distances

@@ -1,13 +1,17 @@
-"""The figures that Humes, Silva and Svaiter print, and the ratios that they draw from them."""
+"""The figures that Humes, Silva and Svaiter print, and how a table compares with them."""
 
-from collections.abc import Iterable, Mapping
-from statistics import geometric_mean
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
 
 from .table1 import PAPER_METHODS, Row
 
 PAPER_STARTS = 1000
-STAND_INS = ("HS22", "HS43")
-NOT_AVAILABLE = ("Lasdon1", "Lasdon3")
+#: Lasdon's problems could not be obtained. That these are the same is unconfirmed.
+STAND_INS = {"HS22": "Lasdon1", "HS43": "Lasdon3"}
 
 #: Seconds on an AMD K6-2 at 300 MHz, and #min, for each of PAPER_METHODS.
 _TABLE = {
@@ -40,16 +44,63 @@ PAPER_PROBLEMS = tuple(_TABLE)
 #: Section 3.3: a quantity of the hybrid method, over that of another.
 HEADLINES = {
     "time, hybrid / proximal": ("seconds", "proximal"),
+    "evaluations, hybrid / proximal": ("evaluations", "proximal"),
+    "#min, hybrid / proximal": ("minimizations", "proximal"),
     "time, hybrid / classical": ("seconds", "classical"),
+    "evaluations, hybrid / classical": ("evaluations", "classical"),
     "#min, hybrid / classical": ("minimizations", "classical"),
 }
 
 
-def ratio(table: Table, headline: str, problems: Iterable[str]) -> float | None:
+@dataclass(frozen=True)
+class Ratio:
+    value: float
+    #: The 95% confidence interval, over rounds of timing or over starts, if there were several.
+    low: float = math.nan
+    high: float = math.nan
+
+
+def papers_row(problem: str, method: str) -> Row | None:
+    return PAPER.get((STAND_INS.get(problem, problem), method))
+
+
+def comparable(problems: Iterable[str]) -> list[str]:
+    return [problem for problem in problems if problem not in STAND_INS]
+
+
+def ratio(table: Table, headline: str, problems: Sequence[str]) -> Ratio | None:
     """The geometric mean over the problems (footnote 9); None if the table lacks a figure."""
     quantity, other = HEADLINES[headline]
-    pairs = [[table.get((problem, method)) for method in ("hybrid", other)] for problem in problems]
-    values = [[getattr(row, quantity, 0) for row in pair] for pair in pairs]
-    if not values or not all(map(all, values)):
+    logs, variances, freedom = [], [], []
+    for problem in problems:
+        top, bottom = table.get((problem, "hybrid")), table.get((problem, other))
+        if not (top and bottom and getattr(top, quantity) and getattr(bottom, quantity)):
+            return None
+        logs.append(math.log(getattr(top, quantity) / getattr(bottom, quantity)))
+        if len(top.samples.get(quantity, ())) > 1:
+            paired = np.log(top.samples[quantity] / bottom.samples[quantity])
+            variances.append(paired.var(ddof=1) / paired.size)
+            freedom.append(paired.size - 1)
+    if not logs:
         return None
-    return geometric_mean(top / bottom for top, bottom in values)
+    mean = sum(logs) / len(logs)
+    if len(variances) < len(logs):
+        return Ratio(math.exp(mean))
+    total, margin = sum(variances), 0.0
+    if total > 0:  # Student's t, with the degrees of freedom of Welch and Satterthwaite
+        degrees = total**2 / sum(v**2 / k for v, k in zip(variances, freedom, strict=True))
+        margin = float(stdtrit(degrees, 0.975)) * math.sqrt(total) / len(logs)
+    return Ratio(math.exp(mean), math.exp(mean - margin), math.exp(mean + margin))
+
+
+def misses(table: Table, starts: int) -> dict[tuple[str, str], float]:
+    """For each cell that the paper has too: the relative difference of our #min from theirs."""
+    return {
+        key: abs(row.minimizations * PAPER_STARTS / (starts * PAPER[key].minimizations) - 1)
+        for key, row in table.items()
+        if key in PAPER
+    }
+
+
+def within(table: Table, starts: int, margin: float) -> int:
+    return sum(miss <= margin for miss in misses(table, starts).values())
