@@ -11,6 +11,7 @@ fortran = meson.get_compiler('fortran')
 # Callbacks have fixed signatures, and need not use every argument.
 fortran_flags = fortran.get_supported_arguments(
   '-Wall', '-Wextra', '-Wno-unused-dummy-argument', '-ffp-contract=off',
+  '-Wno-function-elimination',
   '-fno-trapping-math', '-fno-semantic-interposition',
 )
 if get_option('checked')

@@ -16,6 +16,7 @@ import casadi
 import nlopt
 import numpy as np
 import scipy.optimize
+import units
 from families import FAMILIES, Dense
 from harness import describe_machine, geometric_mean, header, peak_megabytes, row, timed
 from planted import PlantedProgram
@@ -140,6 +141,30 @@ def dense() -> None:
         row(seed, ours, theirs, theirs / ours, result.fun - rival.fun)
 
 
+def sharpe() -> None:
+    random, n = np.random.default_rng(0), 150
+    factors = random.normal([0.15, 0, 0], 0.06, (n, 3))
+    covariance = factors @ factors.T + np.diag(random.uniform(0.1, 0.25, n) ** 2)
+    mean = 0.4 * factors[:, 0] + random.normal(0, 0.02, n)
+    problem = {
+        "fun": lambda x: -(mean @ x) / np.sqrt(x @ covariance @ x),
+        "x0": np.full(n, 1 / n),
+        "bounds": [(0, 1)] * n,
+        "constraints": {"type": "eq", "fun": lambda x: x.sum() - 1},
+    }
+    scaled = scipy.optimize.LinearConstraint(mean, 1, 1)
+    best = hp.solve_qp(covariance, 0 * mean, bounds=[(0, None)] * n, constraints=scaled).x
+    header("The Sharpe ratio of 150 assets, no gradient", "solver", "evaluations", "ms", "error")
+    slsqp = partial(scipy.optimize.minimize, method="SLSQP")
+    for name, solve in (
+        ("hybridprox", hp.minimize),
+        ("SLSQP", slsqp),
+        ("SLSQP, tol 1e-12", partial(slsqp, tol=1e-12)),
+    ):
+        seconds, result = timed(partial(solve, **problem))
+        row(name, result.nfev, 1e3 * seconds, float(abs(result.x - best / best.sum()).max()))
+
+
 def large_solve(name: str, n: int, rival: bool) -> tuple[float, float, float, float]:
     """Seconds, megabytes, objective and violation; for a process of its own."""
     p = FAMILIES[name](n)
@@ -179,10 +204,19 @@ def planted() -> None:
         errors = [p.error(r.x) for p, r in zip(problems, results, strict=True) if r.success]
         statuses = Counter(result.status.name for result in results)
         row(kind, ", ".join(f"{v} {k}" for k, v in statuses.items()), max(errors, default=""))
+    title = "Units over 12 orders, and origins up to 1e7 sizes away"
+    header(title, "solver", "problems", "solved", "false statuses")
+    slow = {"solve_vi, no derivatives": partial(units.inequality, exact=False, seconds=10)}
+    for name, attempt in (units.FAMILIES | slow).items():
+        count = {"solve_vi, no derivatives": 40, "solve_svi, no derivatives": 60}.get(name, 400)
+        answers = [attempt(seed, 12, 1e7) for seed in range(count)]
+        right = sum(result.success and error <= units.RIGHT for result, error in answers)
+        claims = sum(result.status <= hp.Status.UNBOUNDED for result, _ in answers)
+        row(name, count, right, claims - right)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     describe_machine()
-    for section in sys.argv[1:] or ("small", "dense", "large", "planted"):
+    for section in sys.argv[1:] or ("small", "dense", "sharpe", "large", "planted"):
         globals()[section]()

@@ -1,23 +1,22 @@
-"""`solve_qp` on the Maros-Meszaros problems beside five peers, and warm starts in control.
+"""`solve_qp` on the Maros-Meszaros and netlib problems, and `QPSolver` in loops, beside peers.
 
-Arguments choose among the sections small, control and whole; the default is all. Section whole
-takes about an hour, and draws a performance profile to build/qp_profile.png. Further arguments
-name the solvers to run; the profile keeps the last times of the others.
+Arguments choose among the sections small, netlib, tiny, control, many and whole; the default is
+all. Section whole takes about an hour, and draws a performance profile to build/qp_profile.png.
+Further arguments name the solvers to run; the profile keeps the last times of the others.
 """
 
 import json
 import multiprocessing
 import sys
-from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
+import qp_loops
+import qp_problems
 from harness import SHARED, describe_machine, geometric_mean, header, row, timed
-from qp_peers import SOLVERS
-from qp_problems import QP, Masses, maros_meszaros
-
-import hybridprox as hp
+from qp_peers import LP_SOLVERS, SOLVERS
+from qp_problems import QP, maros_meszaros
 
 SHIFT = 0.01
 
@@ -93,41 +92,40 @@ def whole() -> None:
     axes.figure.savefig(saved.with_name("qp_profile.png"), dpi=90)
 
 
-def control() -> None:
-    header(
-        "40 steps of control, ms a solve",
-        "variables",
-        "cold",
-        "warm",
-        "ratio",
-        "largest difference",
-    )
-    for masses, horizon in ((6, 30), (12, 40), (20, 60)):
-        plant, random = Masses(masses, horizon), np.random.default_rng(0)
-        state = np.append(random.uniform(-2, 2, masses), np.zeros(masses))
-        last, totals, difference = hp.solve_qp(**plant.problem(state).arguments()), np.zeros(2), 0.0
-        for _ in range(40):
-            state = (
-                plant.a @ state
-                + plant.b @ last.x[: plant.inputs]
-                + 0.01 * random.standard_normal(2 * masses)
-            )
-            solve = partial(hp.solve_qp, **plant.problem(state).arguments())
-            cold_seconds, cold = timed(solve)
-            warm_seconds, last = timed(
-                partial(solve, x0=plant.shifted(last.x), y0=plant.shifted(last.y))
-            )
-            assert cold.success and last.success
-            totals += cold_seconds, warm_seconds
-            difference = max(difference, float(abs(cold.x - last.x).max()))
-        row(last.x.size, *(1e3 * totals / 40), totals[0] / totals[1], difference)
+def netlib() -> None:
+    for kind in ("feasible", "infeasible"):
+        problems = qp_problems.netlib(SHARED / "netlib", kind)
+        title = f"{len(problems)} {kind} netlib LPs; times are over those that a solver gets right"
+        header(title, "solver", "right", "geometric mean, ms", "over HiGHS's", "missed")
+        times: dict[str, dict[str, float]] = {name: {} for name in LP_SOLVERS}
+        for name, problem in problems.items():
+            for solver, prepare in LP_SOLVERS.items():
+                seconds, (x, y, claim) = timed(call := prepare(problem, 10))
+                if problem.is_solved_by(x, y) if kind == "feasible" else claim is False:
+                    times[solver][name] = min(seconds, timed(call, 1 + (seconds < 0.1))[0])
+        for solver, own in times.items():
+            both = own.keys() & times["HiGHS"].keys()
+            ratio = geometric_mean(own[name] / times["HiGHS"][name] for name in both)
+            missed = " ".join(name for name in problems if name not in own)
+            row(solver, len(own), 1e3 * geometric_mean(own.values()), ratio, missed)
+
+
+def tiny() -> None:
+    hessian, rows, q, h = qp_problems.dense_controller(10, 10, 1)
+    problem = QP(hessian, q[0], rows, h[0] - np.inf, h[0], -np.ones(10), np.ones(10))
+    header("A QP with 10 variables and 10 rows, set-up and solve", "solver", "ms")
+    for solver in ("hybridprox", "PIQP"):
+        row(solver, 1e3 * timed(SOLVERS[solver](problem, 1e9), 300)[0])
 
 
 if __name__ == "__main__":
     describe_machine()
     for section in [name for name in sys.argv[1:] if name not in SOLVERS] or (
         "small",
+        "netlib",
+        "tiny",
         "control",
+        "many",
         "whole",
     ):
-        globals()[section]()
+        {**globals(), "control": qp_loops.control, "many": qp_loops.many}[section]()

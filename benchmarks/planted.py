@@ -12,7 +12,7 @@ class PlantedRegion:
     """A box, linear rows and convex quadratic rows around a point, with multipliers there.
 
     Some rows are dependent, and some hold with a zero multiplier. The solver sees the variables
-    x = unit u and rescaled rows; answers are judged in u, where everything is of order 1.
+    x = origin + unit u and rescaled rows; answers are judged in u, where everything is of order 1.
     """
 
     def __init__(
@@ -47,8 +47,20 @@ class PlantedRegion:
         self.gradient = -(self.y @ self.a + self.z)
         self.x0 = self.unit * (self.u + 3 * random.standard_normal(n))
 
+        self.origin = np.zeros(n)
+
+    def repose(self, random: np.random.Generator, orders: float, offset: float) -> None:
+        """New units over that many orders for the variables and the rows, and for some variables
+        an origin up to `offset` of their sizes away. The start stays where it was."""
+        start = self.offset(self.x0) + self.u
+        self.unit = 10 ** random.uniform(-orders / 2, orders / 2, self.n)
+        self.row_unit = 10 ** random.uniform(-orders / 2, orders / 2, self.row_unit.size)
+        signs = random.choice([-1, 0, 1], self.n) * (offset > 0)
+        self.origin = self.unit * signs * max(offset, 1) ** random.random(self.n)
+        self.x0 = self.origin + self.unit * start
+
     def offset(self, x: Array) -> Array:
-        return x / self.unit - self.u
+        return (x - self.origin) / self.unit - self.u
 
     def rows(self, d: Array) -> Array:
         return self.a @ d + np.append(np.zeros(self.m), ((self.roots @ d) ** 2).sum(axis=1) / 2)
@@ -65,7 +77,7 @@ class PlantedRegion:
 
     def arguments(self) -> dict[str, Any]:
         m, scale = self.m, self.row_unit
-        shift = self.a[:m] @ self.u
+        shift = self.a[:m] @ (self.u + self.origin / self.unit)
         constraints = [
             LinearConstraint(
                 scale[:m, None] * self.a[:m] / self.unit,
@@ -81,7 +93,7 @@ class PlantedRegion:
                 jac=lambda x: (scale[:, None] * self.row_jacobian(self.offset(x)))[m:] / self.unit,
             )
             constraints.append(curved)
-        bounds = Bounds(self.unit * (self.u + self.lower), self.unit * (self.u + self.upper))
+        bounds = Bounds(*(self.origin + self.unit * (self.u + d) for d in (self.lower, self.upper)))
         return {"bounds": bounds, "constraints": constraints}
 
     def make_infeasible(self, random: np.random.Generator) -> None:
@@ -138,6 +150,12 @@ class PlantedProgram:
 
     def arguments(self) -> dict[str, Any]:
         return {"fun": self.fun, "x0": self.region.x0, "jac": True, **self.region.arguments()}
+
+    def quadratic_arguments(self) -> dict[str, Any]:
+        """For `solve_qp`, if nothing is curved."""
+        root = self.root / self.region.unit
+        q = self.fun(np.zeros(self.region.n))[1]
+        return {"P": self.unit * root.T @ root, "q": q, **self.region.arguments()}
 
     def error(self, x: Array) -> float:
         return max(abs(self.fun(x)[0]) / self.unit / self.region.n, self.region.violation(x))

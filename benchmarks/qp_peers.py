@@ -6,6 +6,7 @@ infeasible or unbounded, None for neither.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from qp_problems import QP
@@ -159,6 +160,37 @@ def piqp(p: QP, seconds: float) -> Call:
     return call
 
 
+def highs(p: QP, seconds: float, method: str = "choose") -> Call:
+    """For LPs."""
+    import highspy
+
+    lp, rows = highspy.HighsLp(), sparse.csc_matrix(p.A)
+    lp.num_row_, lp.num_col_ = rows.shape
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = p.q, p.lower, p.upper
+    lp.row_lower_, lp.row_upper_ = p.row_lower, p.row_upper
+    matrix = lp.a_matrix_
+    matrix.start_, matrix.index_, matrix.value_ = rows.indptr, rows.indices, rows.data
+    options = {"output_flag": False, "threads": 1, "time_limit": float(seconds), "solver": method}
+
+    def call() -> Answer:
+        solver = highspy.Highs()
+        for name, value in options.items():
+            solver.setOptionValue(name, value)
+        solver.passModel(lp)
+        solver.run()
+        found, claim = solver.getSolution(), _claim(solver.getModelStatus(), "optimal")
+        return np.array(found.col_value), -np.append(found.row_dual, found.col_dual), claim
+
+    return call
+
+
+LP_SOLVERS = {
+    "hybridprox": hybridprox,
+    "HiGHS": highs,
+    "HiGHS, interior": partial(highs, method="ipm"),
+    "PIQP": piqp,
+    "Clarabel": clarabel,
+}
 SOLVERS = {
     "hybridprox": hybridprox,
     "PIQP": piqp,

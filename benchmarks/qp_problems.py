@@ -1,6 +1,7 @@
 """The Maros-Meszaros problems, the test of success, and a control problem."""
 
 import csv
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import io, sparse
 from scipy.optimize import Bounds, LinearConstraint
 
+import hybridprox as hp
 from hybridprox._base.types import Array, Matrix
 
 
@@ -76,6 +78,31 @@ def maros_meszaros(folder: Path, largest: float = np.inf) -> dict[str, QP]:
         constant, reference = float(data["r"].item()), float(entry["ref_objective"])
         problems[entry["name"]] = QP(hessian, q, rows[:-n], *limits, constant, reference)
     return problems
+
+
+def netlib(folder: Path, kind: str) -> dict[str, QP]:
+    """Those that are "feasible", or "infeasible"."""
+    problems = {}
+    for entry in csv.DictReader((folder / "index.csv").read_text().splitlines()):
+        if entry["kind"] != kind:
+            continue
+        with warnings.catch_warnings(action="ignore"):  # one file has two BOUNDS sets
+            m = hp.read_mps(folder / kind / f"{entry['name']}.mps.gz")
+        rows, box, zero = m.constraints, m.bounds, sparse.csr_array((m.q.size,) * 2)
+        reference = float(entry["objective"] or "nan")
+        limits = rows.lb, rows.ub, box.lb, box.ub
+        problems[entry["name"]] = QP(zero, m.q, rows.A, *limits, m.constant, reference)
+    return problems
+
+
+def dense_controller(n: int, m: int, steps: int) -> tuple[Array, Array, Array, Array]:
+    """P and G, and for each step q and h, which drift: minimise x'P x / 2 + q'x, G x <= h."""
+    random = np.random.default_rng(0)
+    root, rows = random.standard_normal((n, n)), random.standard_normal((m, n))
+    time = 0.05 * np.arange(steps)[:, None]
+    q = 3 * np.sin(time + random.uniform(0, 7, n))
+    h = 3 + np.sin(time + random.uniform(0, 7, m))
+    return root @ root.T / n + np.eye(n), rows, q, h
 
 
 class Masses:

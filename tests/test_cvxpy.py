@@ -35,3 +35,28 @@ def test_duals_options_and_warm_start():
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=solver, time_limit=0)
     assert problem.status == cp.USER_LIMIT
+
+
+def test_a_loop_compiles_once_and_keeps_its_solver():
+    x, row, target = cp.Variable(3), cp.Parameter(3), cp.Parameter(3)
+    weight = cp.Parameter(nonneg=True)
+    cost = weight * cp.sum_squares(x) - target @ x
+    problem = cp.Problem(cp.Minimize(cost), [row @ x <= 1, cp.sum(x) == 1, x >= -1])
+    reference = cp.Problem(problem.objective, problem.constraints)
+    random, kept = np.random.default_rng(0), []
+    for step in range(12):
+        row.value, target.value = random.random((2, 3)) * [[1, 1, step % 4 > 0], [5, 5, 5]]
+        weight.value = step % 3
+        expected = reference.solve(solver=cp.CLARABEL)
+        assert problem.solve(solver=HybridProx()) == pytest.approx(expected, abs=1e-6)
+        kept.append(problem._solver_cache["HYBRIDPROX"].solver)
+    assert len(set(kept)) == 1
+
+
+def test_the_method_is_given_to_the_constructor():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.square(x - 2)), [x <= 1])
+    assert problem.solve(solver=HybridProx(method="proximal")) == pytest.approx(1)
+    assert HybridProx("proximal") != HybridProx() == HybridProx()
+    with pytest.raises(ValueError, match="method"):
+        HybridProx("simplex")

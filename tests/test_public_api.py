@@ -17,6 +17,7 @@ COMMON = "tol=1e-06, callback=None, options=None"
 SIGNATURES = {
     "Affine": "M, q",
     "CompiledProblem": "objective, n, *, bounds=None, constraints=(), data=None",
+    "QPSolver": f"P, q, *, bounds=None, constraints=(), method='hybrid', {COMMON}",
     "Scenario": "F, probability, *, args=(), jac=None, bounds=None, constraints=(), history=()",
     "StackedScenarios": (
         "M, q, probabilities, *, U=None, lower=-inf, upper=inf, groups=None, caps=None, "
@@ -27,7 +28,7 @@ SIGNATURES = {
         f"constraints=(), {COMMON}, *, y0=None"
     ),
     "minimize_many": f"problem, starts, *, method='hybrid', {COMMON}, y0=None, threads=None",
-    "read_mps": "path, *, max_bytes=268435456",
+    "read_mps": "path, *, max_bytes=268435456, relax=False",
     "scipy_method": (
         "fun, x0, args=(), jac=None, hess=None, hessp=None, bounds=None, constraints=(), "
         "callback=None, **options"
@@ -38,13 +39,13 @@ SIGNATURES = {
     "solve_svi": f"scenarios, stages, *, x0=None, w0=None, comm=None, method='newton', {COMMON}",
     "solve_vi": (
         "F, x0, *, args=(), jac=None, bounds=None, constraints=(), y0=None, method='hybrid', "
-        + COMMON
+        f"{COMMON}, jac_sparsity=None"
     ),
 }
 PROXIMAL = "maxiter time_limit disp c sigma adaptive scale"
 OPTIONS = {
     ConvexOptions: f"{PROXIMAL} criterion",
-    MinimizeOptions: f"{PROXIMAL} criterion maxfev inner memory check_derivatives",
+    MinimizeOptions: f"{PROXIMAL} criterion maxfev inner memory check_derivatives x_scale",
     VariationalOptions: (
         f"{PROXIMAL} enlargement check_derivatives approximations chi delta regularizer "
         "regularizer_hess subspace gram"

@@ -1,6 +1,7 @@
 """A short tour of every part of the Fortran core, for scripts/memcheck."""
 
 import contextlib
+import copy
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,21 @@ results = [
     for form in (np.eye, sparse.eye_array)
 ]
 results.append(hp.solve_qp(np.ones((3, 3)), target[:3], bounds=box))
+line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(7, 7))
+cube = sparse.csr_array(sparse.kronsum(sparse.kronsum(line, line), line))
+load, drift = np.sin(np.arange(343)), sparse.eye_array(343, k=1) - sparse.eye_array(343, k=-1)
+results.append(hp.solve_qp(cube, load, bounds=box))
+results.append(hp.solve_vi(hp.Affine(cube + drift, load), 0 * load, bounds=box))
+results.append(hp.solve_qp(None, target, bounds=box, constraints=rows))
+assert hp.solve_qp(None, target, constraints=rows).status is hp.Status.UNBOUNDED
+assert hp.solve_qp(None, target, bounds=Bounds(1), constraints=rows).status is hp.Status.INFEASIBLE
+for form in (np.eye, sparse.eye_array):
+    solver = hp.QPSolver(form(n), target, bounds=box, constraints=rows)
+    results.append(solver.solve())
+    solver.update(P=2 * form(n), lb=-np.inf)
+    results += [copy.copy(solver).solve(), *solver.solve_many(q=[target, -target], threads=1)]
+sparse_ball = NonlinearConstraint(ball.fun, -np.inf, 1, jac=lambda x: sparse.csr_array(2 * x[None]))
+results.append(hp.minimize(lambda x: np.cosh(x - target).sum(), target, constraints=sparse_ball))
 for inner in ("newton", "lbfgsb"):
     options = {"inner": inner}
     results += hp.minimize_many(PROBLEMS["S284"], np.eye(15)[:2], options=options, threads=1)

@@ -1,83 +1,268 @@
-!> Ruiz equilibration of a square matrix, with the same diagonal on both sides.
+!> Units for the variables and rows of an affine problem, in which the entries of
+!>
+!>     K = [ top     rows' ]
+!>         [ rows    0     ]
+!>
+!> are near 1 and forces are as large as lengths. A position is measured in its unit u, and its
+!> force in 1/u, which keeps a monotone operator so. The means come first, since their
+!> result does not depend on the user's units, and then Ruiz's method.
 module equilibration
-   use kinds, only: dp
-   use matrices, only: dense_entries, is_sparse, matrix_t, sparse_entries
+   use kinds, only: dp, is_finite, long
+   use matrices, only: diagonal_entry, matrix_t, row_of, row_t
+   use vectors, only: magnitude_dot
    implicit none
    private
-   public :: equilibrate
+   public :: find_units, balance_units, power_of_two
 
-   real(dp), parameter :: near_one = 1.5_dp
+   integer, parameter :: most_mean_sweeps = 60, most_ruiz_sweeps = 6
+   !> Sweeps end once no unit changes by this factor.
+   real(dp), parameter :: settled = 2, means_settled = 1.3_dp
+   !> Limits this far off stand in for infinity, and say nothing of the solution's size.
+   real(dp), parameter :: far_off = 1.0e19_dp
+   !> Nor does a gap of this relative size, which an earlier solve may have left.
+   real(dp), parameter :: touching = 1.0e-11_dp
+
+   !> A running geometric mean.
+   type :: mean_t
+      real(dp) :: logs = 0, count = 0
+   end type mean_t
 
 contains
 
-   !> Finds D for which every row and column of D K D has a largest entry near 1, where
-   !>
-   !>     K = [ weight top    rows' ]
-   !>         [ rows          0     ].
-   !>
-   !> `top` need not be symmetric. An empty row and column keeps the scale 1.
-   !> The rows are first brought to norm 1, so that their units leave the variables' alone.
-   subroutine equilibrate(top, weight, rows, sweeps, scale, largest)
+   !> `force` and `position` are F, and x and the rows, at a start inside the bounds.
+   subroutine find_units(top, symmetric, rows, force, position, lower, upper, unit, length, scratch)
       type(matrix_t), intent(in) :: top, rows
-      real(dp), intent(in) :: weight
-      integer, intent(in) :: sweeps
-      real(dp), intent(inout) :: scale(top%rows + rows%rows) !! on entry, a guess; 1 for the rows
-      real(dp), intent(out) :: largest(top%rows + rows%rows) !! on return, of the scaled `top` alone
+      logical, intent(in) :: symmetric
+      real(dp), intent(in) :: force(top%rows)
+      real(dp), intent(in), dimension(top%rows + rows%rows) :: position, lower, upper
+      real(dp), intent(out) :: unit(top%rows + rows%rows)
+      real(dp), intent(out) :: length !! the expected distance to the solution, in those units
+      real(dp), intent(out) :: scratch(top%rows + rows%rows, 3)
 
-      integer :: sweep
+      real(dp) :: width
+      integer :: j, sweep
 
-      largest = 0
-      call find_largest(rows, 1.0_dp, top%rows, scale, largest)
-      where (largest(top%rows + 1:) > 0) scale(top%rows + 1:) = 1/largest(top%rows + 1:)
-      do sweep = 1, sweeps
-         largest = 0
-         call find_largest(top, weight, 0, scale, largest)
-         call find_largest(rows, 1.0_dp, top%rows, scale, largest)
-         where (largest > 0) scale = scale/sqrt(largest)
-         if (all(largest <= 0 .or. (largest > 1/near_one .and. largest < near_one))) exit
+      call equalise_means(top, symmetric, rows, unit, scratch(:, 1), scratch(:, 2), scratch(:, 3))
+      scratch(:, 3) = merge(1, 0, scratch(:, 2) > 0)
+      call balance_units(top, force, position, lower, upper, unit, length, scratch(:, 3))
+      do j = 1, top%rows
+         ! A variable that stands alone, without curvature, has only its bounds and its force.
+         if (scratch(j, 3) > 0) cycle
+         width = upper(j) - lower(j)
+         if (abs(force(j)) > 0) unit(j) = length/abs(force(j))
+         if (abs(force(j)) <= 0 .and. width > 0 .and. width < far_off) unit(j) = width/length
       end do
-      largest = 0
-      call find_largest(top, weight, 0, scale, largest)
-   end subroutine equilibrate
+      do sweep = 1, most_ruiz_sweeps
+         scratch(:, 1) = 0
+         call find_largest(top, 0, unit, unit, scratch(:, 1))
+         scratch(:, 2) = 1/unit
+         call find_largest(rows, top%rows, scratch(:, 2), unit, scratch(:, 1))
+         where (scratch(:, 1) <= 0) scratch(:, 1) = 1
+         unit(:top%rows) = unit(:top%rows)/sqrt(scratch(:top%rows, 1))
+         unit(top%rows + 1:) = unit(top%rows + 1:)*sqrt(scratch(top%rows + 1:, 1))
+         if (all(scratch(:, 1) < settled .and. scratch(:, 1) > 1/settled)) exit
+      end do
+      scratch(:, 3) = 1
+      call balance_units(top, force, position, lower, upper, unit, length, scratch(:, 3))
+      unit = power_of_two(unit)
+   end subroutine find_units
 
-   !> Takes in the scaled entries of a block whose rows follow `offset` others.
-   subroutine find_largest(a, weight, offset, scale, largest)
-      type(matrix_t), intent(in) :: a
-      real(dp), intent(in) :: weight
-      integer, intent(in) :: offset
-      real(dp), contiguous, intent(in) :: scale(:)
-      real(dp), contiguous, intent(inout) :: largest(:)
+   !> Brings the mean entry of each row and column to 1, by sweeps over them in turn. A variable's
+   !> entries in `top` count as one. `counts` returns 0 where there are none at all.
+   subroutine equalise_means(top, symmetric, rows, unit, sums, counts, own)
+      type(matrix_t), intent(in) :: top, rows
+      logical, intent(in) :: symmetric
+      real(dp), intent(out), dimension(top%rows + rows%rows) :: unit, sums, counts, own
 
-      integer, pointer, contiguous :: starts(:), indices(:)
-      real(dp), pointer, contiguous :: values(:), entries(:, :)
-      real(dp) :: factor, magnitude, in_row
+      type(mean_t) :: level
+      real(dp) :: change, typical, entries
+      integer :: j, sweep
+
+      associate (n => top%rows)
+         unit = 1
+         do j = 1, n
+            own(j) = sqrt(abs(diagonal_entry(top, j)))
+         end do
+         do sweep = 1, most_mean_sweeps
+            call sweep_rows(rows, unit, sums, counts)
+            level = mean_t()
+            do j = 1, n
+               ! If the matrix is symmetric, its diagonal says all.
+               if (.not. symmetric) then
+                  call sum_row(row_of(top, j), unit, own(j), entries)
+                  own(j) = sqrt(own(j)/(unit(j)*max(entries, 1.0_dp)))
+               end if
+               if (own(j) > 0) call include(level, log_two(own(j)*unit(j)))
+            end do
+            typical = value_of(level)
+            change = 1
+            do j = 1, n
+               if (own(j) > 0) then
+                  sums(j) = sums(j) + own(j)*unit(j)/typical
+                  counts(j) = counts(j) + 1
+               end if
+               if (.not. sums(j) > 0) cycle
+               unit(j) = unit(j)*(counts(j)/sums(j))
+               change = max(change, counts(j)/sums(j), sums(j)/counts(j))
+            end do
+            if (change < means_settled) exit
+         end do
+         call sweep_rows(rows, unit, sums, own)
+      end associate
+   end subroutine equalise_means
+
+   !> Sets each row's unit to its mean entry, and sums the scaled entries of each column.
+   subroutine sweep_rows(rows, unit, sums, counts)
+      type(matrix_t), intent(in) :: rows
+      real(dp), intent(inout) :: unit(rows%columns + rows%rows)
+      real(dp), intent(out), dimension(rows%columns + rows%rows) :: sums, counts
+
+      type(row_t) :: row
+      real(dp) :: total
       integer :: i, j, k
 
-      if (a%rows == 0) return
-      if (is_sparse(a)) then
-         call sparse_entries(a, starts, indices, values)
-      else
-         call dense_entries(a, entries)
+      sums = 0
+      counts = 0
+      do i = rows%columns + 1, rows%columns + rows%rows
+         row = row_of(rows, i - rows%columns)
+         call sum_row(row, unit, total, counts(i))
+         if (.not. total > 0) cycle
+         unit(i) = total/counts(i)
+         total = 1/unit(i)
+         do k = 1, size(row%values)
+            j = k
+            if (row%sparse) j = row%indices(k) + 1
+            sums(j) = sums(j) + abs(row%values(k))*unit(j)*total
+            counts(j) = counts(j) + merge(1, 0, abs(row%values(k)) > 0)
+         end do
+      end do
+   end subroutine sweep_rows
+
+   pure subroutine sum_row(row, unit, total, entries)
+      type(row_t), intent(in) :: row
+      real(dp), contiguous, intent(in) :: unit(:)
+      real(dp), intent(out) :: total, entries
+
+      integer :: k
+
+      entries = count(abs(row%values) > 0)
+      if (.not. row%sparse) then
+         total = magnitude_dot(size(row%values), row%values, unit)
+         return
       end if
-      do i = 1, a%rows
-         factor = weight*scale(offset + i)
-         in_row = 0
-         if (is_sparse(a)) then
-            do k = starts(i) + 1, starts(i + 1)
-               j = indices(k) + 1
-               magnitude = factor*abs(values(k))*scale(j)
-               in_row = max(in_row, magnitude)
-               largest(j) = max(largest(j), magnitude)
-            end do
-         else
-            do j = 1, a%columns
-               magnitude = factor*abs(entries(j, i))*scale(j)
-               in_row = max(in_row, magnitude)
-               largest(j) = max(largest(j), magnitude)
-            end do
+      total = 0
+      do k = 1, size(row%values)
+         total = total + abs(row%values(k))*unit(row%indices(k) + 1)
+      end do
+   end subroutine sum_row
+
+   !> Multiplies all units by one number, so that the larger of the typical curvature and the
+   !> typical force over the typical length is 1. Only components with `counts` > 0 are heard.
+   subroutine balance_units(top, force, position, lower, upper, unit, length, counts)
+      type(matrix_t), intent(in) :: top
+      real(dp), intent(in) :: force(top%rows)
+      real(dp), contiguous, intent(in) :: position(:), lower(:), upper(:)
+      real(dp), contiguous, intent(inout) :: unit(:)
+      real(dp), intent(out) :: length
+      real(dp), contiguous, intent(in), optional :: counts(:)
+
+      type(mean_t) :: forces, lengths, curvatures
+      type(row_t) :: row
+      real(dp) :: curvature, pull, room, largest, factor
+      integer :: j, k
+
+      do j = 1, size(unit)
+         if (present(counts)) then
+            if (counts(j) <= 0) cycle
          end if
+         room = max(position(j) - upper(j), lower(j) - position(j))
+         if (room <= touching*abs(position(j))) room = upper(j) - lower(j)
+         if (.not. room < far_off) room = min(upper(j) - position(j), position(j) - lower(j))
+         if (room > touching*abs(position(j)) .and. room < far_off) then
+            call include(lengths, log_two(room/unit(j)))
+         end if
+         if (j > top%rows) cycle
+         if (abs(force(j)) > 0) call include(forces, log_two(force(j)*unit(j)))
+         row = row_of(top, j)
+         largest = 0
+         do k = 1, size(row%values)
+            if (row%sparse) then
+               largest = max(largest, abs(row%values(k))*unit(row%indices(k) + 1))
+            else
+               largest = max(largest, abs(row%values(k))*unit(k))
+            end if
+         end do
+         if (largest > 0) call include(curvatures, log_two(largest*unit(j)))
+      end do
+      pull = value_of(forces)
+      length = value_of(lengths)
+      curvature = value_of(curvatures)
+      if (length <= 0 .and. curvature > 0) length = pull/curvature
+      if (length <= 0) length = 1
+      ! Curvature speaks only for the variables that have any.
+      factor = curvature
+      if (pull > 0) then
+         factor = pull/length*max(curvature*length/pull, 1.0_dp)**(curvatures%count/top%rows)
+      end if
+      factor = sqrt(factor)
+      if (.not. (factor > 0 .and. is_finite(factor))) factor = 1
+      unit = unit/factor
+      length = length*factor
+   end subroutine balance_units
+
+   !> Takes in the scaled entries of a block whose rows follow `offset` others.
+   subroutine find_largest(a, offset, left, right, largest)
+      type(matrix_t), intent(in) :: a
+      integer, intent(in) :: offset
+      real(dp), contiguous, intent(in) :: left(:), right(:)
+      real(dp), contiguous, intent(inout) :: largest(:)
+
+      type(row_t) :: row
+      real(dp) :: magnitude, in_row
+      integer :: i, j, k
+
+      do i = 1, a%rows
+         row = row_of(a, i)
+         in_row = 0
+         do k = 1, size(row%values)
+            j = k
+            if (row%sparse) j = row%indices(k) + 1
+            magnitude = left(offset + i)*abs(row%values(k))*right(j)
+            in_row = max(in_row, magnitude)
+            largest(j) = max(largest(j), magnitude)
+         end do
          largest(offset + i) = max(largest(offset + i), in_row)
       end do
    end subroutine find_largest
+
+   pure subroutine include(mean, logarithm)
+      type(mean_t), intent(inout) :: mean
+      real(dp), intent(in) :: logarithm
+
+      mean = mean_t(mean%logs + logarithm, mean%count + 1)
+   end subroutine include
+
+   !> 0 if the mean is empty.
+   pure real(dp) function value_of(mean)
+      type(mean_t), intent(in) :: mean
+
+      value_of = 0
+      if (mean%count > 0) value_of = 2.0_dp**(mean%logs/mean%count)
+   end function value_of
+
+   !> The nearest to a, within a range whose squares are safe.
+   elemental real(dp) function power_of_two(a)
+      real(dp), intent(in) :: a
+
+      power_of_two = transfer(ishft(nint(min(max(log_two(a), -480.0_dp), 480.0_dp), long) + 1023, &
+                                    52), a)
+   end function power_of_two
+
+   !> log2 |a| to within 0.09, read from its bits.
+   elemental real(dp) function log_two(a)
+      real(dp), intent(in) :: a
+
+      log_two = real(transfer(abs(a), 1_long), dp)*2.0_dp**(-52) - 1023
+   end function log_two
 
 end module equilibration

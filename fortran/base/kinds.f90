@@ -1,15 +1,19 @@
-!> The one real kind, and the test for a finite number.
+!> The one real kind, a long integer, and the test for a finite number.
 module kinds
-   use, intrinsic :: iso_c_binding, only: c_double
+   use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
    implicit none
    private
-   public :: dp, eps, big, is_finite
+   public :: dp, long, eps, big, infinity, is_finite
 
-   integer, parameter :: dp = c_double
+   integer, parameter :: dp = c_double, long = c_int64_t
    real(dp), parameter :: eps = epsilon(1.0_dp)
    real(dp), parameter :: big = huge(1.0_dp)
 
 contains
+
+   pure real(dp) function infinity()
+      infinity = transfer(2047*2_long**52, infinity)
+   end function infinity
 
    !> False for NaN and for both infinities.
    elemental logical function is_finite(a)

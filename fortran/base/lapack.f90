@@ -6,10 +6,11 @@ module lapack
    use kinds, only: dp
    implicit none
    private
-   public :: lapack_t, solve_general, cholesky, cholesky_solve, add_gram, add_product
+   public :: lapack_t, solve_general, factorise_general, multiply_transposed, add_gram
+   public :: add_block_product
 
    type, bind(c) :: lapack_t
-      type(c_funptr) :: dgesv, dpotrf, dpotf2, dsyrk, dgemv
+      type(c_funptr) :: dgesv, dgetrf, dgemm, dsyrk, dgemv
    end type lapack_t
 
    abstract interface
@@ -21,22 +22,34 @@ module lapack
          integer(c_int), intent(out) :: pivots(n), info
       end subroutine gesv
 
-      subroutine potrf(uplo, n, a, lda, info) bind(c)
+      subroutine getrf(m, n, a, lda, pivots, info) bind(c)
+         import :: c_int, dp
+         implicit none
+         integer(c_int), intent(in) :: m, n, lda
+         real(dp), intent(inout) :: a(lda, n)
+         integer(c_int), intent(out) :: pivots(n), info
+      end subroutine getrf
+
+      subroutine gemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc) bind(c)
          import :: c_char, c_int, dp
          implicit none
-         character(kind=c_char), intent(in) :: uplo
-         integer(c_int), intent(in) :: n, lda
-         real(dp), intent(inout) :: a(lda, n)
-         integer(c_int), intent(out) :: info
-      end subroutine potrf
+         character(kind=c_char), intent(in) :: transa, transb
+         integer(c_int), intent(in) :: m, n, k, lda, ldb, ldc
+         ! allow(assumed-size)
+         real(dp), intent(in) :: alpha, beta, a(lda, *), b(ldb, *)
+         ! allow(assumed-size)
+         real(dp), intent(inout) :: c(ldc, *)
+      end subroutine gemm
 
       subroutine syrk(uplo, trans, n, k, alpha, a, lda, beta, c, ldc) bind(c)
          import :: c_char, c_int, dp
          implicit none
          character(kind=c_char), intent(in) :: uplo, trans
          integer(c_int), intent(in) :: n, k, lda, ldc
-         real(dp), intent(in) :: alpha, beta, a(lda, k)
-         real(dp), intent(inout) :: c(ldc, n)
+         ! allow(assumed-size)
+         real(dp), intent(in) :: alpha, beta, a(lda, *)
+         ! allow(assumed-size)
+         real(dp), intent(inout) :: c(ldc, *)
       end subroutine syrk
 
       subroutine gemv(trans, m, n, alpha, a, lda, x, incx, beta, y, incy) bind(c)
@@ -44,8 +57,10 @@ module lapack
          implicit none
          character(kind=c_char), intent(in) :: trans
          integer(c_int), intent(in) :: m, n, lda, incx, incy
-         real(dp), intent(in) :: alpha, beta, a(lda, n), x(merge(n, m, trans == "N"))
-         real(dp), intent(inout) :: y(merge(m, n, trans == "N"))
+         ! allow(assumed-size)
+         real(dp), intent(in) :: alpha, beta, a(lda, *), x(*)
+         ! allow(assumed-size)
+         real(dp), intent(inout) :: y(*)
       end subroutine gemv
    end interface
 
@@ -67,58 +82,51 @@ contains
       ok = info == 0
    end subroutine solve_general
 
-   !> Overwrites the lower triangle of a with L, where a = L L'.
-   subroutine cholesky(library, n, a, ok)
+   !> Overwrites a with L and U, after the row interchanges in `pivots`.
+   subroutine factorise_general(library, n, a, pivots, ok)
       type(lapack_t), intent(in) :: library
       integer, intent(in) :: n
       real(dp), intent(inout) :: a(n, n)
+      integer, intent(out) :: pivots(n)
       logical, intent(out) :: ok
 
-      integer, parameter :: largest_unblocked = 32
-      procedure(potrf), pointer :: factorise
+      procedure(getrf), pointer :: dgetrf
       integer :: info
 
-      if (n <= largest_unblocked) then
-         call c_f_procpointer(library%dpotf2, factorise)
-      else
-         call c_f_procpointer(library%dpotrf, factorise)
-      end if
-      call factorise("L", n, a, n, info)
+      call c_f_procpointer(library%dgetrf, dgetrf)
+      call dgetrf(n, n, a, n, pivots, info)
       ok = info == 0
-   end subroutine cholesky
+   end subroutine factorise_general
 
-   !> Overwrites b with the solution of L L' x = b. For small n, a call to LAPACK
-   !> costs more than these two substitutions.
-   pure subroutine cholesky_solve(n, l, b)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: l(n, n)
-      real(dp), intent(inout) :: b(n)
-
-      integer :: j
-
-      do j = 1, n
-         b(j) = b(j)/l(j, j)
-         b(j + 1:n) = b(j + 1:n) - b(j)*l(j + 1:n, j)
-      end do
-      do j = n, 1, -1
-         b(j) = (b(j) - dot_product(l(j + 1:n, j), b(j + 1:n)))/l(j, j)
-      end do
-   end subroutine cholesky_solve
-
-   !> Adds a a' to the lower triangle of c.
-   subroutine add_gram(library, n, k, a, c)
+   !> c <- beta c + alpha a b', for blocks inside larger arrays. c is m by n.
+   subroutine multiply_transposed(library, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
       type(lapack_t), intent(in) :: library
-      integer, intent(in) :: n, k
-      real(dp), intent(in) :: a(n, k)
-      real(dp), intent(inout) :: c(n, n)
+      integer, intent(in) :: m, n, k, lda, ldb, ldc
+      ! allow(assumed-size)
+      real(dp), intent(in) :: alpha, beta, a(lda, *), b(ldb, *)
+      ! allow(assumed-size)
+      real(dp), intent(inout) :: c(ldc, *)
 
-      integer, parameter :: largest_inline = 24
+      procedure(gemm), pointer :: dgemm
+
+      call c_f_procpointer(library%dgemm, dgemm)
+      call dgemm("N", "T", m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+   end subroutine multiply_transposed
+
+   !> Adds a a' to the lower triangle of the leading n by n block of c.
+   subroutine add_gram(library, n, k, a, c, ldc)
+      type(lapack_t), intent(in) :: library
+      integer, intent(in) :: n, k, ldc
+      real(dp), intent(in) :: a(n, k)
+      real(dp), intent(inout) :: c(ldc, n)
+
+      integer, parameter :: largest_inline = 8
       procedure(syrk), pointer :: dsyrk
       integer :: i, j
 
       if (n > largest_inline) then
          call c_f_procpointer(library%dsyrk, dsyrk)
-         call dsyrk("L", "N", n, k, 1.0_dp, a, n, 1.0_dp, c, n)
+         call dsyrk("L", "N", n, k, 1.0_dp, a, n, 1.0_dp, c, ldc)
          return
       end if
       do i = 1, k
@@ -128,19 +136,20 @@ contains
       end do
    end subroutine add_gram
 
-   !> Adds a x to y, or a' x when trans is "T".
-   subroutine add_product(library, trans, m, n, a, x, y)
+   !> Adds alpha a x to y, or alpha a' x when trans is "T". a is m by n.
+   subroutine add_block_product(library, trans, m, n, alpha, a, lda, x, y)
       type(lapack_t), intent(in) :: library
       character(len=1), intent(in) :: trans
-      integer, intent(in) :: m, n
-      real(dp), intent(in) :: a(m, n)
-      real(dp), contiguous, intent(in) :: x(:)
-      real(dp), contiguous, intent(inout) :: y(:)
+      integer, intent(in) :: m, n, lda
+      ! allow(assumed-size)
+      real(dp), intent(in) :: alpha, a(lda, *), x(*)
+      ! allow(assumed-size)
+      real(dp), intent(inout) :: y(*)
 
       procedure(gemv), pointer :: dgemv
 
       call c_f_procpointer(library%dgemv, dgemv)
-      call dgemv(trans, m, n, 1.0_dp, a, m, x, 1, 1.0_dp, y, 1)
-   end subroutine add_product
+      call dgemv(trans, m, n, alpha, a, lda, x, 1, 1.0_dp, y, 1)
+   end subroutine add_block_product
 
 end module lapack

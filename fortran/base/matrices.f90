@@ -3,12 +3,13 @@ module matrices
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_pointer, c_int, c_int64_t, &
       c_null_ptr, c_ptr
    use kinds, only: dp
-   use lapack, only: add_product, lapack_t
-   use vectors, only: dot
+   use lapack, only: add_block_product, lapack_t
+   use vectors, only: dot, magnitude_dot
    implicit none
    private
    public :: matrix_t, dense_matrix, is_sparse, dense_entries, sparse_entries
    public :: multiply, add_transposed, multiply_magnitudes, row_norms
+   public :: multiply_both, add_transposed_magnitudes, row_t, row_of, copy_row, diagonal_entry
 
    !> Mirrored by `Matrix` in native.py.
    type, bind(c) :: matrix_t
@@ -18,8 +19,15 @@ module matrices
       type(c_ptr) :: values
    end type matrix_t
 
+   !> One row: values(k) stands in column indices(k) + 1, or in column k if the matrix is dense.
+   type :: row_t
+      logical :: sparse
+      real(dp), pointer, contiguous :: values(:)
+      integer, pointer, contiguous :: indices(:)
+   end type row_t
+
    !> From this many dense entries on, BLAS repays the cost of calling it.
-   integer, parameter :: blas_size = 2048
+   integer, parameter :: blas_size = 200
 
 contains
 
@@ -83,7 +91,7 @@ contains
       call dense_entries(a, entries)
       if (size(entries, kind=c_int64_t) >= blas_size) then
          y = 0
-         call add_product(library, "T", a%columns, a%rows, entries, x, y)
+         call add_block_product(library, "T", a%columns, a%rows, 1.0_dp, entries, a%columns, x, y)
       else
          do i = 1, a%rows
             y(i) = dot(a%columns, entries(:, i), x)
@@ -115,7 +123,7 @@ contains
       end if
       call dense_entries(a, entries)
       if (size(entries, kind=c_int64_t) >= blas_size) then
-         call add_product(library, "N", a%columns, a%rows, entries, y, x)
+         call add_block_product(library, "N", a%columns, a%rows, 1.0_dp, entries, a%columns, y, x)
       else
          do i = 1, a%rows
             if (abs(y(i)) <= 0) cycle
@@ -123,6 +131,118 @@ contains
          end do
       end if
    end subroutine add_transposed
+
+   !> ax <- A x and total <- total + A'y, in one pass if A is sparse.
+   subroutine multiply_both(library, a, x, y, ax, total)
+      type(lapack_t), intent(in) :: library
+      type(matrix_t), intent(in) :: a
+      real(dp), intent(in) :: x(a%columns), y(a%rows)
+      real(dp), intent(out) :: ax(a%rows)
+      real(dp), intent(inout) :: total(a%columns)
+
+      integer, pointer, contiguous :: starts(:), indices(:)
+      real(dp), pointer, contiguous :: values(:)
+      real(dp) :: inner
+      integer :: i, j, k
+
+      if (a%rows == 0 .or. .not. is_sparse(a)) then
+         call multiply(library, a, x, ax)
+         call add_transposed(library, a, y, total)
+         return
+      end if
+      call sparse_entries(a, starts, indices, values)
+      do i = 1, a%rows
+         inner = 0
+         do k = starts(i) + 1, starts(i + 1)
+            j = indices(k) + 1
+            inner = inner + values(k)*x(j)
+            total(j) = total(j) + values(k)*y(i)
+         end do
+         ax(i) = inner
+      end do
+   end subroutine multiply_both
+
+   type(row_t) function row_of(a, i) result(row)
+      type(matrix_t), intent(in) :: a
+      integer, intent(in) :: i
+
+      integer, pointer, contiguous :: starts(:), indices(:)
+      real(dp), pointer, contiguous :: values(:), entries(:, :)
+
+      row%sparse = is_sparse(a)
+      if (row%sparse) then
+         call sparse_entries(a, starts, indices, values)
+         row%values => values(starts(i) + 1:starts(i + 1))
+         row%indices => indices(starts(i) + 1:starts(i + 1))
+      else
+         call dense_entries(a, entries)
+         row%values => entries(:, i)
+         row%indices => null()
+      end if
+   end function row_of
+
+   !> copy <- row i of a, with its zeros.
+   subroutine copy_row(a, i, copy)
+      type(matrix_t), intent(in) :: a
+      integer, intent(in) :: i
+      real(dp), intent(out) :: copy(a%columns)
+
+      type(row_t) :: row
+      integer :: k
+
+      row = row_of(a, i)
+      if (row%sparse) then
+         copy = 0
+         do k = 1, size(row%values)
+            copy(row%indices(k) + 1) = row%values(k)
+         end do
+      else
+         do k = 1, a%columns
+            copy(k) = row%values(k)
+         end do
+      end if
+   end subroutine copy_row
+
+   real(dp) function diagonal_entry(a, i)
+      type(matrix_t), intent(in) :: a
+      integer, intent(in) :: i
+
+      type(row_t) :: row
+
+      row = row_of(a, i)
+      if (row%sparse) then
+         diagonal_entry = sum(row%values, row%indices == i - 1)
+      else
+         diagonal_entry = row%values(i)
+      end if
+   end function diagonal_entry
+
+   !> x <- x + |A|'|y|.
+   subroutine add_transposed_magnitudes(a, y, x)
+      type(matrix_t), intent(in) :: a
+      real(dp), intent(in) :: y(a%rows)
+      real(dp), intent(inout) :: x(a%columns)
+
+      integer, pointer, contiguous :: starts(:), indices(:)
+      real(dp), pointer, contiguous :: values(:), entries(:, :)
+      integer :: i, k
+
+      if (a%rows == 0) return
+      if (is_sparse(a)) then
+         call sparse_entries(a, starts, indices, values)
+         do i = 1, a%rows
+            if (abs(y(i)) <= 0) cycle
+            do k = starts(i) + 1, starts(i + 1)
+               x(indices(k) + 1) = x(indices(k) + 1) + abs(values(k)*y(i))
+            end do
+         end do
+      else
+         call dense_entries(a, entries)
+         do i = 1, a%rows
+            if (abs(y(i)) > 0) x = x + abs(y(i)*entries(:, i))
+         end do
+      end if
+   end subroutine add_transposed_magnitudes
 
    !> y <- |A| |x|: the size of the terms that A x sums.
    subroutine multiply_magnitudes(a, x, y)
@@ -172,7 +292,7 @@ contains
             if (squared) then
                y(i) = sum((entries(:, i)*x)**2)
             else
-               y(i) = sum(abs(entries(:, i)*x))
+               y(i) = magnitude_dot(a%columns, entries(:, i), x)
             end if
          end do
       end if

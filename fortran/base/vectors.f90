@@ -6,7 +6,7 @@ module vectors
    use kinds, only: dp
    implicit none
    private
-   public :: dot, update_and_dot, max_norm, one_norm
+   public :: dot, magnitude_dot, update_and_dot, max_norm, one_norm
 
    integer, parameter :: lanes = 8
 
@@ -32,6 +32,22 @@ contains
          dot = dot + a(i)*b(i)
       end do
    end function dot
+
+   !> |a|'|b|.
+   pure real(dp) function magnitude_dot(n, a, b) result(total)
+      integer, value, intent(in) :: n
+      real(dp), intent(in) :: a(n), b(n)
+
+      real(dp) :: partial(lanes)
+      integer :: i, bulk
+
+      bulk = n - mod(n, lanes)
+      partial = 0
+      do i = 1, bulk, lanes
+         partial = partial + abs(a(i:i + lanes - 1)*b(i:i + lanes - 1))
+      end do
+      total = sum(partial) + sum(abs(a(bulk + 1:)*b(bulk + 1:)))
+   end function magnitude_dot
 
    !> q <- scale (q + alpha a), and inner <- b'q, in one pass.
    pure subroutine update_and_dot(n, q, alpha, a, scale, b, inner)

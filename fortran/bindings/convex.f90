@@ -1,8 +1,7 @@
 !> The f2py entry points for convex programs. Records arrive as addresses.
 
-subroutine solve_subproblems(problem, settings, progress, running, tolerance, seconds, x, y, &
-                             gamma, c, row_scale, x_trial, gradient, g, jacobian, y_trial, r, &
-                             hessian, x_best, y_best, z_best, n, m, nj, nh, starts, count)
+subroutine solve_subproblems(problem, settings, progress, running, tolerance, seconds, &
+                             by_variable, by_row, jacobian, hessian, n, m, nj, nh, starts, count)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
    use addresses, only: pointer_to
    use batch, only: batch_t, solve_batch
@@ -11,40 +10,17 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
    integer, intent(in) :: n, m, nj, nh, starts, count, running(count)
    integer(c_int64_t), intent(in) :: problem, settings, progress
    real(dp), intent(in) :: tolerance, seconds
-   real(dp), target, intent(inout), dimension(n, starts) :: x, gamma, x_trial, gradient, r, &
-      x_best, z_best
-   real(dp), target, intent(inout), dimension(m, starts) :: y, c, row_scale, g, y_trial, y_best
+   real(dp), target, intent(inout) :: by_variable(n, starts, 20), by_row(m, starts, 8)
    real(dp), target, intent(inout) :: jacobian(nj, starts), hessian(nh, starts)
 
    type(batch_t) :: arrays
 
-   arrays = batch_t(null(), null(), null(), x, y, gamma, c, row_scale, x_trial, gradient, g, &
-                    jacobian, y_trial, r, hessian, x_best, y_best, z_best)
+   arrays = batch_t(null(), null(), null(), by_variable, by_row, jacobian, hessian)
    call c_f_pointer(pointer_to(problem), arrays%problem)
    call c_f_pointer(pointer_to(settings), arrays%settings)
    call c_f_pointer(pointer_to(progress), arrays%progress, [starts])
    call solve_batch(arrays, running, tolerance, seconds)
 end subroutine solve_subproblems
-
-subroutine ruiz(top, weight, rows, sweeps, scale, largest, n)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
-   use addresses, only: pointer_to
-   use equilibration, only: equilibrate
-   use kinds, only: dp
-   use matrices, only: matrix_t
-   implicit none
-   integer(c_int64_t), intent(in) :: top, rows
-   real(dp), intent(in) :: weight
-   integer, intent(in) :: sweeps, n
-   real(dp), intent(inout) :: scale(n)
-   real(dp), intent(out) :: largest(n)
-
-   type(matrix_t), pointer :: top_block, row_block
-
-   call c_f_pointer(pointer_to(top), top_block)
-   call c_f_pointer(pointer_to(rows), row_block)
-   call equilibrate(top_block, weight, row_block, sweeps, scale, largest)
-end subroutine ruiz
 
 !> Ends this thread's OpenMP pool, which a forked child would wait on for ever.
 subroutine release_threads()

@@ -33,14 +33,27 @@ subroutine interior_slacks(s, last, y, slope, k)
    call log_quadratic(s, last, y, slope)
 end subroutine interior_slacks
 
-subroutine natural_residuals(z, h, terms, lower, upper, one, n, weight, length, noise, residuals, &
-                             held, k)
-   use kinds, only: dp
-   use natural_residual, only: measure_pair
+!> Gives each column of a square pattern the first group in which no column shares a row with it.
+!> The pattern comes by rows and by columns; indices and groups count from 0.
+subroutine group_columns(row_starts, columns, column_starts, rows, group, barred, n, entries)
    implicit none
-   integer, intent(in) :: n, k
-   real(dp), intent(in) :: z(k), h(k), terms(k), lower(k), upper(k), one(k), weight, length, noise
-   real(dp), intent(out) :: residuals(3), held(k)
+   integer, intent(in) :: n, entries
+   integer, intent(in) :: row_starts(0:n), columns(entries), column_starts(0:n), rows(entries)
+   integer, intent(out) :: group(0:n - 1)
+   integer, intent(out) :: barred(0:n - 1) !! the last column to which each group was barred
 
-   call measure_pair(k, n, z, h, terms, lower, upper, one, weight, length, noise, residuals, held)
-end subroutine natural_residuals
+   integer :: j, k, l
+
+   barred = -1
+   do j = 0, n - 1
+      do k = column_starts(j) + 1, column_starts(j + 1)
+         do l = row_starts(rows(k)) + 1, row_starts(rows(k) + 1)
+            if (columns(l) < j) barred(group(columns(l))) = j
+         end do
+      end do
+      group(j) = 0
+      do while (barred(group(j)) == j)
+         group(j) = group(j) + 1
+      end do
+   end do
+end subroutine group_columns

@@ -4,19 +4,20 @@ module batch
    use host, only: look_up, new_watch
    use inner_solve, only: allocate_worker, solve_subproblem, worker_t
    use kinds, only: dp
-   use records, only: out_of_memory, problem_t, progress_t, settings_t
+   use outcomes, only: out_of_memory
+   use records, only: problem_t, progress_t, settings_t
    use starts, only: attach_problem, start_t
    implicit none
    private
    public :: batch_t, solve_batch
 
-   !> The arrays of `start_t`, with one column for each start.
+   !> The arrays of `start_t`, with one column for each start, in the order of batch.py.
    type :: batch_t
       type(problem_t), pointer :: problem
       type(settings_t), pointer :: settings
       type(progress_t), pointer :: progress(:)
-      real(dp), pointer, contiguous, dimension(:, :) :: x, y, gamma, c, row_scale, x_trial, &
-         gradient, g, jacobian, y_trial, r, hessian, x_best, y_best, z_best
+      real(dp), pointer, contiguous :: by_variable(:, :, :), by_row(:, :, :)
+      real(dp), pointer, contiguous :: jacobian(:, :), hessian(:, :)
    end type batch_t
 
 contains
@@ -56,7 +57,7 @@ contains
 
       call attach_problem(worker%phi%start, self%problem, self%settings)
       call allocate_worker(worker, status)
-      worker%phi%watch = new_watch(seconds, leads)
+      worker%phi%watch = new_watch(self%problem%host, seconds, leads)
       do
          !$omp atomic capture
          first = taken
@@ -81,7 +82,7 @@ contains
          !$omp atomic read
          done = finished
          if (done >= size(running)) exit
-         call look_up(worker%phi%watch, self%problem%host)
+         call look_up(worker%phi%watch)
       end do
    end subroutine work
 
@@ -91,21 +92,36 @@ contains
       type(start_t), intent(inout) :: start
 
       start%progress => self%progress(k)
-      start%x => self%x(:, k)
-      start%y => self%y(:, k)
-      start%gamma => self%gamma(:, k)
-      start%c => self%c(:, k)
-      start%row_scale => self%row_scale(:, k)
-      start%x_trial => self%x_trial(:, k)
-      start%gradient => self%gradient(:, k)
-      start%g => self%g(:, k)
+      start%x => self%by_variable(:, k, 1)
+      start%x_trial => self%by_variable(:, k, 2)
+      start%x_best => self%by_variable(:, k, 3)
+      start%z_best => self%by_variable(:, k, 4)
+      start%gradient_best => self%by_variable(:, k, 5)
+      start%gamma => self%by_variable(:, k, 6)
+      start%gradient => self%by_variable(:, k, 7)
+      start%r => self%by_variable(:, k, 8)
+      start%scale => self%by_variable(:, k, 9)
+      start%origin => self%by_variable(:, k, 10)
+      start%home => self%by_variable(:, k, 11)
+      start%reach => self%by_variable(:, k, 12)
+      start%seen => self%by_variable(:, k, 13)
+      start%swing => self%by_variable(:, k, 14)
+      start%noise => self%by_variable(:, k, 15)
+      start%response => self%by_variable(:, k, 16)
+      start%bend => self%by_variable(:, k, 17)
+      start%moved => self%by_variable(:, k, 18)
+      start%turned => self%by_variable(:, k, 19)
+      start%pulled => self%by_variable(:, k, 20)
+      start%y => self%by_row(:, k, 1)
+      start%y_best => self%by_row(:, k, 2)
+      start%y_trial => self%by_row(:, k, 3)
+      start%c => self%by_row(:, k, 4)
+      start%row_scale => self%by_row(:, k, 5)
+      start%g => self%by_row(:, k, 6)
+      start%g_best => self%by_row(:, k, 7)
+      start%held => self%by_row(:, k, 8)
       start%jacobian => self%jacobian(:, k)
-      start%y_trial => self%y_trial(:, k)
-      start%r => self%r(:, k)
       start%hessian => self%hessian(:, k)
-      start%x_best => self%x_best(:, k)
-      start%y_best => self%y_best(:, k)
-      start%z_best => self%z_best(:, k)
    end subroutine select_start
 
 end module batch

@@ -1,14 +1,21 @@
 !> One subproblem of one start, from its first evaluation to its outcome.
 module inner_solve
-   use kinds, only: big, dp, is_finite
-   use lbfgsb, only: allocate_lbfgsb, lbfgsb_t, run_lbfgsb
-   use metric, only: set_metric, typical_length
+   use, intrinsic :: iso_c_binding, only: c_loc
+   use history, only: remember
+   use host, only: ask, request_sharpen
+   use kinds, only: big, dp, is_finite, long
+   use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
+   use metric, only: guess_scales, revise_scales, set_metric, wants_new_scales
    use newton, only: allocate_newton, newton_t, run_newton
+   use newton_setup, only: prepare_newton
    use optimality, only: meets_known_optimum
-   use records, only: accepted, inner_constant, inner_lbfgsb, not_finite, solved, unaccepted
-   use starts, only: transposed_product
-   use subproblem, only: allocate_subproblem, assemble_phi, call_functions, observe, &
-      subproblem_t, test_acceptance, test_kkt
+   use outcomes, only: accepted, not_finite, solved, unaccepted
+   use pairs, only: age, forget
+   use probing, only: probe_noise
+   use records, only: inner_lbfgsb
+   use starts, only: start_t, transposed_product
+   use subproblem, only: allocate_subproblem, assemble_phi, call_functions, check_limits, &
+      estimate_noise, subproblem_t, test_acceptance, test_kkt
    use vectors, only: one_norm
    implicit none
    private
@@ -20,8 +27,12 @@ module inner_solve
       type(lbfgsb_t) :: lbfgsb
       type(newton_t) :: newton
       real(dp) :: value
-      real(dp), allocatable :: x(:), gradient(:), force(:)
+      real(dp), allocatable :: x(:), gradient(:), force(:), y(:), lower(:), upper(:)
    end type worker_t
+
+   !> L-BFGS-B first examines its scales after this many iterates, and starts again with new ones
+   !> at most this often in a subproblem.
+   integer, parameter :: first_look = 10, max_restarts = 12
 
 contains
 
@@ -31,7 +42,8 @@ contains
       integer, intent(out) :: status
 
       associate (s => self%phi%start)
-         allocate (self%x(s%n), self%gradient(s%n), self%force(s%n), stat=status)
+         allocate (self%x(s%n), self%gradient(s%n), self%force(s%n), self%y(s%m), self%lower(s%n), &
+                   self%upper(s%n), stat=status)
          if (status == 0) call allocate_subproblem(self%phi, s%n, s%m, status)
          if (status /= 0) return
          self%phi%wolfe = s%settings%wolfe
@@ -52,52 +64,111 @@ contains
       type(worker_t), intent(inout) :: self
       real(dp), intent(in) :: tolerance
 
+      logical :: first
+
       associate (phi => self%phi, s => self%phi%start, progress => self%phi%start%progress)
          phi%tolerance = tolerance
          phi%halted = .false.
+         phi%holds_rows = .false.
          phi%outcome = unaccepted
-         call begin(self)
-         if (phi%outcome == unaccepted) then
-            call minimise(self)
-            progress%minimizations = progress%minimizations + 1
-            if (phi%outcome == accepted .or. phi%outcome == unaccepted) call conclude(self)
-         end if
-         progress%outcome = phi%outcome
-      end associate
-   end subroutine solve_subproblem
-
-   !> Sets up phi at the point where its minimisation starts.
-   subroutine begin(self)
-      type(worker_t), intent(inout) :: self
-
-      logical :: first
-
-      associate (phi => self%phi, s => self%phi%start)
-         first = s%progress%minimizations == 0
+         first = progress%minimizations == 0
          self%x = s%x_trial
          if (s%settings%restart /= 0 .and. s%settings%proximal /= 0 .and. .not. first) then
             self%x = min(max(s%x, s%lower), s%upper)
          end if
          if (first .or. s%settings%restart /= 0) call call_functions(phi, self%x)
-         if (phi%halted) return
+         if (first .and. s%settings%known_optimum == 0 .and. .not. phi%halted) call test_start(self)
+         if (phi%outcome == unaccepted) then
+            if (s%settings%inner == inner_lbfgsb) then
+               call minimise_by_lbfgsb(self, first)
+            else
+               call minimise_by_newton(self, first)
+            end if
+            if (phi%outcome /= not_finite) progress%minimizations = progress%minimizations + 1
+            if (any(phi%outcome == [accepted, unaccepted, solved])) call conclude(self)
+         end if
+         progress%outcome = phi%outcome
+      end associate
+   end subroutine solve_subproblem
 
-         call set_metric(s, first, phi%row_scratch)
+   !> Opens the history of a start, which may be a solution already.
+   subroutine test_start(self)
+      type(worker_t), intent(inout) :: self
+
+      associate (phi => self%phi, s => self%phi%start, progress => self%phi%start%progress)
+         s%origin = s%x_trial
+         if (progress%first_noise <= 0) s%home = s%x_trial
+         if (progress%first_noise <= 0) progress%first_f = progress%f
+         s%seen = max(abs(s%gradient), s%seen)
+         if (s%settings%own_scales /= 0) call guess_scales(s)
+         progress%length = 1
+         if (s%settings%scaled == 0) progress%length = max(maxval(abs(s%x_trial)), 1.0_dp)
+         call set_up_phi(self, .true.)
+         if (phi%outcome /= unaccepted) return
+         if (progress%first_noise <= 0) progress%first_noise = max(phi%noise, tiny(1.0_dp))
+         self%y = s%y
+         call judge(self, verify=.false.)
+         if (phi%outcome == solved) call judge(self, verify=.true.)
+      end associate
+   end subroutine test_start
+
+   !> Sets the metric, and phi and its gradient, at the trial point.
+   subroutine set_up_phi(self, afresh)
+      type(worker_t), intent(inout) :: self
+      logical, intent(in) :: afresh !! the variables' scales are new
+
+      associate (phi => self%phi, s => self%phi%start)
+         call set_metric(s, afresh, phi%row_scratch)
          phi%weight = merge(1.0_dp, 0.0_dp, s%settings%proximal /= 0)/s%gamma
          call assemble_phi(phi, self%value, self%gradient)
          if (.not. is_finite(self%value + one_norm(s%n, self%gradient) &
-                             + one_norm(size(s%jacobian), s%jacobian))) then
-            phi%outcome = not_finite
-            return
-         end if
-         call observe(phi, .false.)
-         if (.not. first .or. s%settings%known_optimum /= 0) return
-         s%progress%best_residual = big
-         call transposed_product(s, s%y, self%force)
-         call test_kkt(phi, s%y, self%force, .true.)
+                             + one_norm(size(s%jacobian), s%jacobian))) phi%outcome = not_finite
+         call estimate_noise(phi)
       end associate
-   end subroutine begin
+   end subroutine set_up_phi
 
-   subroutine minimise(self)
+   subroutine minimise_by_lbfgsb(self, first)
+      type(worker_t), intent(inout) :: self
+      logical, intent(in) :: first
+
+      logical :: afresh
+      integer :: restart
+
+      associate (phi => self%phi, s => self%phi%start)
+         afresh = .false.
+         if (s%settings%own_scales /= 0 .and. .not. first) afresh = examine_scales(s, .false.)
+         do restart = 0, max_restarts
+            call set_up_phi(self, afresh)
+            if (phi%outcome /= unaccepted) return
+            phi%wants_scales = .false.
+            phi%iterates = 0
+            phi%next_look = merge(first_look, -1, s%settings%own_scales /= 0 .and. &
+                                  restart < max_restarts)
+            call descend(self)
+            if (phi%outcome /= unaccepted .or. phi%next_look < 0) return
+            afresh = examine_scales(s, .true.)
+            if (.not. afresh) return
+         end do
+      end associate
+   end subroutine minimise_by_lbfgsb
+
+   !> Revises the scales if the steps since they were last examined call for it.
+   logical function examine_scales(s, stuck) result(revised)
+      type(start_t), intent(inout) :: s
+      logical, intent(in) :: stuck
+
+      revised = .false.
+      if (.not. stuck .and. s%progress%evaluations < s%progress%scaled_at + first_look) return
+      revised = wants_new_scales(s)
+      if (revised) call revise_scales(s)
+      if (revised) s%progress%updates = 0
+      s%progress%scaled_at = s%progress%evaluations
+      s%moved = 0
+      s%turned = 0
+   end function examine_scales
+
+   !> One run of L-BFGS-B, on x / scale. Scales are powers of 2, so the bounds stay exact.
+   subroutine descend(self)
       type(worker_t), intent(inout) :: self
 
       real(dp) :: theta
@@ -105,69 +176,175 @@ contains
       integer :: iterations
 
       associate (phi => self%phi, s => self%phi%start)
-         if (s%settings%inner == inner_lbfgsb) then
-            ! The curvature expected of phi: of the proximal term, or of f and the penalty.
-            theta = 1/s%progress%gamma
-            if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
-            if (s%settings%unit_step /= 0) theta = 0
-            call run_lbfgsb(self%lbfgsb, phi, s%n, s%lower, s%upper, theta, s%settings%max_inner, &
-                            self%x, self%value, self%gradient, iterations, ended)
-            if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then
-               call phi%evaluate(s%n, self%x, self%value, self%gradient)
-            end if
-         else
-            call run_newton(self%newton, phi, self%value, self%gradient, iterations)
+         self%x = s%x_trial
+         self%lower = s%lower
+         self%upper = s%upper
+         if (s%settings%known_optimum == 0) then
+            call remember(phi%history, s, s%y_trial)
+            phi%last_r = self%gradient
+            s%pulled = pull_beyond_noise(s, self%gradient)
+            phi%in_scale = any(abs(s%scale - 1) > 0)
          end if
+         if (phi%in_scale) then
+            self%x = self%x/s%scale
+            self%lower = self%lower/s%scale
+            self%upper = self%upper/s%scale
+            self%gradient = self%gradient*s%scale
+         end if
+         ! The curvature expected of phi: of the proximal term, or of f and the penalty.
+         theta = 1/s%progress%gamma
+         if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
+         if (s%settings%unit_step /= 0) theta = 0
+         call forget(self%lbfgsb%memory, 1.0_dp)
+         if (size(s%hessian) > 0) call recall_pairs(self)
+         call run_lbfgsb(self%lbfgsb, phi, s%n, self%lower, self%upper, theta, &
+                         s%settings%max_inner, &
+                         self%x, self%value, self%gradient, iterations, ended)
+         if (size(s%hessian) > 0) call keep_pairs(self)
          s%progress%inner_iterations = s%progress%inner_iterations + iterations
+         if (phi%in_scale) self%x = self%x*s%scale
+         if (phi%in_scale) self%gradient = self%gradient/s%scale
+         phi%in_scale = .false.
+         if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then
+            call phi%evaluate(s%n, self%x, self%value, self%gradient)
+         end if
+         if (s%settings%known_optimum /= 0 .or. phi%halted) return
+         s%pulled = min(s%pulled, pull_beyond_noise(s, self%gradient))
+         self%y = s%y_trial
       end associate
-   end subroutine minimise
+   end subroutine descend
+
+   !> Successive subproblems have much the same curvature, so each starts with the pairs of the
+   !> last.
+   !> They are kept with the start, oldest first.
+   subroutine keep_pairs(self)
+      type(worker_t), intent(inout) :: self
+
+      integer(long) :: at
+      integer :: slot
+
+      associate (s => self%phi%start, memory => self%lbfgsb%memory)
+         s%progress%updates = merge(memory%count, 0, self%phi%outcome == accepted)
+         do slot = 1, memory%count
+            at = 2_long*s%n*(memory%count - 1 - age(memory, slot))
+            s%hessian(at + 1:at + s%n) = memory%v(:, 2*slot - 1)
+            s%hessian(at + s%n + 1:at + 2*s%n) = memory%v(:, 2*slot)
+         end do
+      end associate
+   end subroutine keep_pairs
+
+   subroutine recall_pairs(self)
+      type(worker_t), intent(inout) :: self
+
+      integer(long) :: at
+      integer :: k
+      logical :: ok
+
+      associate (s => self%phi%start)
+         do k = 1, int(s%progress%updates)
+            at = 2_long*s%n*(k - 1)
+            ok = .true.
+            if (self%lbfgsb%bounded) then
+               call find_direction(self%lbfgsb, s%n, self%x, self%gradient, self%lower, &
+                                   self%upper, ok)
+            end if
+            if (.not. ok) call forget(self%lbfgsb%memory, 1.0_dp)
+            if (.not. ok) return
+            call add_pair(self%lbfgsb, s%n, s%hessian(at + s%n + 1:at + 2*s%n), &
+                          s%hessian(at + 1:at + s%n))
+         end do
+      end associate
+   end subroutine recall_pairs
+
+   !> The size of each force that is not held by a bound, and that the stopping test would not pass.
+   pure function pull_beyond_noise(s, gradient) result(pull)
+      type(start_t), intent(in) :: s
+      real(dp), intent(in) :: gradient(s%n)
+      real(dp) :: pull(s%n)
+
+      pull = abs(least_norm(gradient, s%x_trial, s%lower, s%upper))
+      where (pull <= s%swing + s%noise + s%settings%tol*abs(s%gradient)) pull = 0
+   end function pull_beyond_noise
+
+   subroutine minimise_by_newton(self, first)
+      type(worker_t), intent(inout) :: self
+      logical, intent(in) :: first
+
+      logical :: afresh
+      integer :: iterations
+
+      associate (phi => self%phi, s => self%phi%start)
+         call prepare_newton(self%newton, phi, first, afresh)
+         if (phi%outcome == unaccepted) call set_up_phi(self, afresh)
+         if (phi%outcome /= unaccepted) return
+         call remember(phi%history, s, self%newton%lambda)
+         call run_newton(self%newton, phi, self%value, self%gradient, iterations)
+         s%progress%inner_iterations = s%progress%inner_iterations + iterations
+         self%y = self%newton%lambda
+      end associate
+   end subroutine minimise_by_newton
 
    !> Applies the stopping test to the point at which the minimisation ended.
    subroutine conclude(self)
       type(worker_t), intent(inout) :: self
 
+      logical :: passed
+
       associate (phi => self%phi, s => self%phi%start)
          call test_acceptance(phi, self%gradient)
-         if (phi%outcome /= accepted) s%r = 0
+         passed = phi%outcome == accepted
+         if (.not. passed) s%r = 0
          if (s%settings%known_optimum /= 0) then
             if (meets_known_optimum(s)) phi%outcome = solved
             return
          end if
-         if (phi%outcome == unaccepted .and. s%settings%inner /= inner_constant) then
-            call probe_sensitivity(self)
-            if (phi%halted) return
+         if (phi%outcome /= solved) call judge(self, verify=.false.)
+         if (phi%outcome /= solved) call judge_without_noise(self)
+         if (phi%outcome == unaccepted .and. s%progress%primal <= 1.0e3_dp*s%settings%tol) then
+            call probe_noise(phi, self%y, self%x, self%force)
+            if (.not. phi%halted) call judge(self, verify=.false.)
          end if
-         if (s%settings%inner == inner_lbfgsb) then
-            call test_kkt(phi, s%y_trial, phi%force, .true.)
-         else
-            call transposed_product(s, self%newton%lambda, self%force)
-            call test_kkt(phi, self%newton%lambda, self%force, .true.)
-            if (phi%outcome == unaccepted) s%y_trial = self%newton%lambda
-         end if
+         if (phi%outcome == unaccepted .or. phi%outcome == solved) call judge(self, verify=.true.)
+         if (phi%outcome == unaccepted) s%y_trial = self%y
       end associate
    end subroutine conclude
 
-   !> After a stall, takes a tiny step and returns, to learn how much of the gradient is rounding.
-   subroutine probe_sensitivity(self)
+   !> A multiplier that should vanish is left as noise, which no other term may be there to excuse.
+   subroutine judge_without_noise(self)
       type(worker_t), intent(inout) :: self
 
-      real(dp) :: nudge
-      integer :: j
+      real(dp), parameter :: negligible = 1.0e-10_dp
+
+      associate (s => self%phi%start, progress => self%phi%start%progress, kept => self%phi%normal)
+         if (progress%primal > s%settings%tol) return
+         kept = self%y
+         where (abs(kept)*s%row_scale <= negligible*progress%kappa*progress%length) self%y = 0
+         if (all(abs(kept - self%y) <= 0)) return
+         call judge(self, verify=.false.)
+         if (self%phi%outcome /= solved) self%y = kept
+      end associate
+   end subroutine judge_without_noise
+
+   !> Tests the trial point with the multipliers in self%y. Derivatives by differences pass only
+   !> once the host has been asked to `verify` them there.
+   subroutine judge(self, verify)
+      type(worker_t), target, intent(inout) :: self
+      logical, intent(in) :: verify
 
       associate (phi => self%phi, s => self%phi%start)
-         if (s%progress%sensitivity > 0) return
-         call observe(phi, .false.)
-         self%force = s%x_trial
-         nudge = s%problem%precision**(1.0_dp/3)
-         do j = 1, s%n
-            self%x(j) = s%x_trial(j)*(1 + nudge*sin(real(j, dp)**2))
-         end do
-         self%x = min(max(self%x, s%lower), s%upper)
-         call phi%evaluate(s%n, self%x, self%value, self%gradient)
-         if (phi%halted) return
-         if (is_finite(self%value + one_norm(s%n, self%gradient))) call observe(phi, .true.)
-         call phi%evaluate(s%n, self%force, self%value, self%gradient)
+         if (verify) then
+            if (s%problem%estimated == 0) return
+            phi%outcome = unaccepted
+            s%problem%host%input = c_loc(self%x)
+            if (s%m > 0) s%problem%host%input = c_loc(self%y)
+            call ask(s%problem%host, request_sharpen)
+            call check_limits(phi)
+            if (phi%halted) return
+            s%progress%best_miss = big
+         end if
+         call transposed_product(s, self%y, self%force)
+         call test_kkt(phi, self%y, self%force, .true.)
       end associate
-   end subroutine probe_sensitivity
+   end subroutine judge
 
 end module inner_solve

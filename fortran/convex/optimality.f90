@@ -1,27 +1,22 @@
-!> The stopping tests, and the record of the best point.
-!>
-!> Each KKT residual is divided by a unit. The unit is the conventional one (1, or
-!> the size of the terms) unless the problem's own scale is smaller, so that tiny
-!> units excuse nothing; and it is never so small that rounding alone fails the test.
+!> Applies the stopping tests to the trial point of a program, and keeps the best point.
 module optimality
-   use kinds, only: big, dp, is_finite
+   use, intrinsic :: iso_c_binding, only: c_loc
+   use host, only: ask, request_product
+   use kinds, only: big, dp, eps, is_finite
    use lbfgsb, only: least_norm
-   use records, only: inner_constant
-   use starts, only: jacobian_terms, start_t
+   use records, only: inner_lbfgsb, operator_jacobian
+   use starts, only: jacobian_of, start_t
+   use stopping, only: close_ledger, dual, gap, ledger_t, leeway_of, open_ledger, primal
    use vectors, only: one_norm
    implicit none
    private
-   public :: meets_known_optimum, measure_kkt
+   public :: meets_known_optimum, measure_kkt, leeway_at, scattered_sign
 
-   !> Where the gradient vanishes at the solution, its unit is this part of the largest seen.
-   real(dp), parameter :: vanishing_share = 1.0e-3_dp
-   !> No unit is below this part of the terms that cancel in its residual.
-   real(dp), parameter :: least_share = 1.0e-4_dp
-   !> A residual of this many rounding errors counts as zero.
-   real(dp), parameter :: rounding_errors = 100
-   !> Far enough along a ray, rounding drowns any slope. So one rounding error counts for
-   !> no more than this part of the gradients near the start.
-   real(dp), parameter :: most_rounding = 1.0e-9_dp
+   !> Noise excuses a force only while it is below this part of that force's own size.
+   real(dp), parameter :: most_noise = 1.0e-4_dp
+   !> Once the steps have stopped improving, rows may miss by this part of tol of the way travelled.
+   real(dp), parameter :: settled_share = 1.0e-3_dp
+   real(dp), parameter :: local_share = 1.0e-3_dp, crowded = 1.0e4_dp
 
 contains
 
@@ -36,177 +31,203 @@ contains
       end associate
    end function meets_known_optimum
 
-   !> Measures the relative KKT residuals of (x_trial, y), and keeps the pair if it is the best.
-   !> Unless `always`, a pair that fails the dual test is not measured further.
-   subroutine measure_kkt(start, y, force, always, z, terms, is_solved)
-      type(start_t), intent(inout) :: start
-      real(dp), intent(in) :: y(start%m)
-      real(dp), intent(in) :: force(start%n)               !! J'y
+   !> Of variable j, for functions of the problem's precision.
+   pure real(dp) function leeway_at(s, j)
+      type(start_t), intent(in) :: s
+      integer, intent(in) :: j
+
+      leeway_at = leeway_of(s%x_trial(j), s%reach(j), s%settings%tol) &
+                  + 4*(s%problem%precision - eps)*(abs(s%x_trial(j)) + s%reach(j))
+   end function leeway_at
+
+   !> 1 or -1, in a pattern that no problem is likely to share.
+   elemental real(dp) function scattered_sign(j)
+      integer, intent(in) :: j
+
+      scattered_sign = merge(1, -1, modulo(j*0.6180339887498949_dp*(1 + mod(j, 1021)), &
+                                           1.0_dp) < 0.5_dp)
+   end function scattered_sign
+
+   !> Measures (x_trial, y), and keeps the pair if it is the best. Unless `always`, a pair that is
+   !> far from passing gets only its miss.
+   subroutine measure_kkt(s, ledger, y, pull, always, z, is_solved)
+      type(start_t), intent(inout) :: s
+      type(ledger_t), intent(inout) :: ledger
+      real(dp), intent(in) :: y(s%m), pull(s%n) !! pull is J'y
       logical, intent(in) :: always
-      real(dp), intent(out) :: z(start%n), terms(start%m)  !! scratch
+      real(dp), intent(out) :: z(s%n)           !! scratch
       logical, intent(out) :: is_solved
 
-      real(dp) :: primal, dual, gap, floor, noise_floor, residual, complementarity
+      real(dp) :: residuals(3), tol
 
       is_solved = .false.
-      call dual_floors(start, force, z, floor, noise_floor)
-      if (start%settings%inner == inner_constant) call lean_on_bounds(start, force, floor, z)
-      dual = dual_residual(start%n, start%gradient, force, z, floor, start%progress%gradient_noise)
-      if (.not. (always .or. dual <= start%settings%tol)) return
-
-      call jacobian_terms(start, terms)
-      primal = primal_residual(start, terms)
-      call measure_gap(start, y, force, z, terms, floor, noise_floor, gap, complementarity)
-      residual = max(primal, dual, gap)
-      if (.not. is_finite(primal + dual + gap + start%progress%f + one_norm(start%n, force) &
-                          + one_norm(start%m, start%g))) residual = big
-      is_solved = residual <= start%settings%tol
-
-      associate (progress => start%progress)
-         progress%residual = residual
-         progress%primal = primal
-         progress%dual = dual
-         progress%gap = gap
-         progress%slackness = max(primal, complementarity)
-         if (.not. residual <= progress%best_residual) return
+      call measure_miss(s, y, pull)
+      associate (progress => s%progress)
+         if (.not. (always .or. progress%miss <= progress%gate)) return
+         tol = s%settings%tol
+         call fill_ledger(s, ledger, y, pull)
+         if (s%problem%jacobian_form == operator_jacobian) then
+            call close_ledger(ledger, [s%problem%linear], s%low, s%high, tol, z, residuals)
+         else
+            call close_ledger(ledger, [jacobian_of(s), s%problem%linear], s%low, s%high, tol, z, &
+                              residuals)
+         end if
+         if (.not. is_finite(progress%f)) residuals = big
+         progress%is_blurred = 0
+         if (maxval(residuals) <= tol) then
+            residuals(dual) = max(residuals(dual), tol*blur(s, ledger, z))
+            if (residuals(dual) > tol) progress%is_blurred = 1
+         end if
+         is_solved = maxval(residuals) <= tol
+         progress%primal = residuals(primal)
+         progress%dual = residuals(dual)
+         progress%gap = residuals(gap)
+         if (s%settings%inner == inner_lbfgsb) then
+            progress%gate = progress%miss*min(max(10*tol/maxval(residuals), 0.1_dp), 2.0_dp)
+         end if
+         if (.not. (is_solved .or. progress%miss <= progress%best_miss)) return
          progress%best_f = progress%f
-         progress%best_residual = residual
-         progress%best_primal = primal
-         progress%best_dual = dual
-         progress%best_gap = gap
+         progress%best_miss = progress%miss
+         progress%best_primal = residuals(primal)
+         progress%best_dual = residuals(dual)
+         progress%best_gap = residuals(gap)
       end associate
-      call copy(start%n, start%x_trial, start%x_best)
-      call copy(start%m, y, start%y_best)
-      call copy(start%n, z, start%z_best)
+      call copy(s%n, s%x_trial, s%x_best)
+      call copy(s%n, s%gradient, s%gradient_best)
+      call copy(s%n, z, s%z_best)
+      call copy(s%m, y, s%y_best)
+      call copy(s%m, s%g, s%g_best)
    end subroutine measure_kkt
 
-   !> The multipliers z of the bounds that hold, and the least unit for a component of
-   !> the gradient, of which noise_floor is the part owed to rounding and differencing.
-   pure subroutine dual_floors(start, force, z, floor, noise_floor)
-      type(start_t), intent(in) :: start
-      real(dp), intent(in) :: force(start%n)
-      real(dp), intent(out) :: z(start%n), floor, noise_floor
+   !> The largest residual in the units of the metric.
+   subroutine measure_miss(s, y, pull)
+      type(start_t), intent(inout) :: s
+      real(dp), intent(in) :: y(s%m), pull(s%n)
 
-      real(dp) :: terms, seen, noise, w, sensitivity
-      integer :: j
-
-      terms = 0
-      do j = 1, start%n
-         w = start%gradient(j) + force(j)
-         z(j) = least_norm(w, start%x_trial(j), start%lower(j), start%upper(j)) - w
-         ! A steep variable that rests on its bound must not excuse the others.
-         terms = max(terms, merge(0.0_dp, max(abs(start%gradient(j)), abs(force(j))), &
-                                  abs(z(j)) > 0))
-      end do
-      associate (progress => start%progress, precision => start%problem%precision)
-         sensitivity = progress%sensitivity
-         if (progress%home_gradient > 0) then
-            sensitivity = min(sensitivity, most_rounding/precision*progress%home_gradient)
-         end if
-         seen = max(progress%largest_gradient, sensitivity)
-         if (seen <= 0) seen = 1
-         noise = 10*progress%gradient_noise + rounding_errors*precision*(sensitivity + terms)
-      end associate
-      noise_floor = min(noise/start%settings%tol, max(min(1.0_dp, seen), sensitivity, terms))
-      floor = max(min(1.0_dp, max(terms, vanishing_share*seen)), least_share*terms, noise_floor)
-   end subroutine dual_floors
-
-   !> Interior iterates only near their bounds. Lets such a bound take up the gradient,
-   !> at the price of its share in the gap.
-   pure subroutine lean_on_bounds(start, force, floor, z)
-      type(start_t), intent(in) :: start
-      real(dp), intent(in) :: force(start%n), floor
-      real(dp), intent(inout) :: z(start%n)
-
-      real(dp) :: w
-      integer :: j
-
-      do j = 1, start%n
-         w = start%gradient(j) + force(j)
-         if (abs(w) <= start%settings%tol*max(abs(start%gradient(j)), floor)/2) cycle
-         if (is_finite(merge(start%lower(j), start%upper(j), w > 0))) z(j) = -w
-      end do
-   end subroutine lean_on_bounds
-
-   pure real(dp) function dual_residual(n, gradient, force, z, floor, noise) result(dual)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: gradient(n), force(n), z(n), floor, noise
-
-      integer :: j
-
-      dual = 0
-      do j = 1, n
-         dual = max(dual, max(abs(gradient(j) + force(j) + z(j)), noise) &
-                    /max(abs(gradient(j)), abs(force(j)), floor))
-      end do
-   end function dual_residual
-
-   pure real(dp) function primal_residual(start, terms) result(primal)
-      type(start_t), intent(in) :: start
-      real(dp), intent(in) :: terms(start%m)
-
-      real(dp) :: violation, limit, natural, share
-      integer :: i
-
-      share = max(least_share, min(rounding_errors*start%problem%precision/start%settings%tol, &
-                                   1.0_dp))
-      primal = 0
-      do i = 1, start%m
-         violation = max(start%g(i) - start%row_upper(i), start%row_lower(i) - start%g(i))
-         if (violation <= 0) cycle
-         limit = abs(merge(start%row_upper(i), start%row_lower(i), start%g(i) > start%row_upper(i)))
-         natural = max(terms(i), limit, start%row_scale(i)*extent(start), tiny(1.0_dp))
-         primal = max(primal, violation/max(min(max(1.0_dp, limit), natural), share*terms(i)))
-      end do
-   end function primal_residual
-
-   !> Complementarity plus |x'(dual residual)|: for a QP, a bound on the duality gap.
-   pure subroutine measure_gap(start, y, force, z, terms, floor, noise_floor, gap, complementarity)
-      type(start_t), intent(in) :: start
-      real(dp), intent(in) :: y(start%m), force(start%n), z(start%n), terms(start%m)
-      real(dp), intent(in) :: floor, noise_floor
-      real(dp), intent(out) :: gap, complementarity
-
-      real(dp) :: inner, natural, size_of_x, row_terms, share, unit
+      real(dp) :: force, rows, slack
       integer :: i, j
 
-      gap = 0
-      inner = 0
-      natural = 0
-      row_terms = 0
-      do j = 1, start%n
-         associate (x => start%x_trial(j))
-            inner = inner + x*(start%gradient(j) + force(j) + z(j))
-            natural = natural + abs(x*start%gradient(j))
-            if (abs(z(j)) <= 0) cycle
-            gap = gap + abs(z(j)*(x - merge(start%upper(j), start%lower(j), z(j) > 0)))
-         end associate
+      force = 0
+      do j = 1, s%n
+         force = max(force, s%scale(j)*abs(least_norm(s%gradient(j) + pull(j), s%x_trial(j), &
+                                                      s%lower(j), s%upper(j))))
       end do
-      do i = 1, start%m
-         if (abs(y(i)) <= 0) cycle
-         gap = gap + abs(y(i)*(start%g(i) &
-                               - merge(start%row_upper(i), start%row_lower(i), y(i) > 0)))
-         row_terms = row_terms + abs(y(i))*terms(i)
+      rows = 0
+      do i = 1, s%m
+         slack = abs(s%g(i) - merge(s%row_upper(i), s%row_lower(i), y(i) > 0))/s%row_scale(i)
+         rows = max(rows, max(s%g(i) - s%row_upper(i), s%row_lower(i) - s%g(i))/s%row_scale(i), &
+                    min(slack, abs(y(i))*s%row_scale(i)/s%progress%kappa))
       end do
-      complementarity = gap
-      gap = gap + abs(inner)
-      if (gap <= 0) return
-      size_of_x = max(one_norm(start%n, start%x_trial), extent(start))
-      natural = natural + floor*size_of_x
-      ! A QP comes without its constant term, which may cancel most of f.
-      share = merge(0.05_dp, 0.5_dp, start%settings%inner == inner_constant)
-      unit = max(min(max(1.0_dp, share*abs(start%progress%f)), natural), noise_floor*size_of_x, &
-                 min(start%problem%precision/start%settings%tol, 1.0_dp)*row_terms, tiny(1.0_dp))
-      gap = gap/unit
-      complementarity = complementarity/unit
-   end subroutine measure_gap
+      s%progress%slackness = rows
+      s%progress%miss = max(force/s%progress%kappa, rows)
+      if (.not. is_finite(s%progress%miss + one_norm(s%n, pull))) s%progress%miss = big
+   end subroutine measure_miss
 
-   !> A length for solutions at the origin: the largest x seen, up to the expected size.
-   pure real(dp) function extent(start)
-      type(start_t), intent(in) :: start
+   !> The change in force j that the present curvature would give over the whole way travelled.
+   pure real(dp) function sweep(s, j)
+      type(start_t), intent(in) :: s
+      integer, intent(in) :: j
 
-      extent = min(start%problem%length, start%progress%largest_x)
-   end function extent
+      sweep = s%swing(j)*(s%reach(j)/max(leeway_at(s, j), tiny(sweep)))
+   end function sweep
+
+   !> The geometric mean of terms / sweep, up to 1. It is small if the start was far off.
+   pure real(dp) function typical_nearness(s, pull)
+      type(start_t), intent(in) :: s
+      real(dp), intent(in) :: pull(s%n)
+
+      real(dp) :: total, heard
+      integer :: j
+
+      total = 0
+      heard = 0
+      do j = 1, s%n
+         if (.not. sweep(s, j) > 0) cycle
+         total = total + exponent(min(max(abs(pull(j))/sweep(s, j), s%settings%tol), 1.0_dp)) - 1
+         heard = heard + 1
+      end do
+      typical_nearness = merge(2.0_dp**(total/max(heard, 1.0_dp)), 0.0_dp, heard > 0)
+   end function typical_nearness
+
+   !> Without Newton steps, rows cannot be met exactly, nor the smallest of many forces balanced.
+   !> Where the forces show that the start was near, tol rather than tol^2 of the way travelled
+   !> then counts, in part: for each variable as far as its own forces show it, and among
+   !> thousands of variables, of which some have no force by chance, as far as most do.
+   subroutine fill_ledger(s, ledger, y, pull)
+      type(start_t), intent(inout) :: s
+      type(ledger_t), target, intent(inout) :: ledger
+      real(dp), intent(in) :: y(s%m), pull(s%n)
+
+      real(dp) :: tol, terms, share, crowd
+      logical :: first_order
+      integer :: j
+
+      tol = s%settings%tol
+      first_order = s%settings%inner == inner_lbfgsb .or. s%progress%settled /= 0
+      crowd = 0
+      if (first_order) crowd = min(s%n/crowded, 1.0_dp)*typical_nearness(s, pull)
+      call open_ledger(ledger, s%x_trial, y, s%gradient, pull, s%g, tol)
+      do j = 1, s%n
+         terms = abs(s%gradient(j)) + abs(pull(j))
+         ledger%leeway(j) = leeway_at(s, j)
+         ledger%play(j) = ledger%play(j) + s%swing(j) + s%noise(j) + 4*s%problem%precision*terms
+         if (s%problem%has_bend /= 0) ledger%play(j) = ledger%play(j) + s%bend(j)*ledger%leeway(j)
+         if (.not. first_order) cycle
+         ledger%play(j) = ledger%play(j) + tol*crowd*sweep(s, j)
+         share = max(merge(settled_share, 0.0_dp, s%progress%settled /= 0), crowd**2)
+         if (sweep(s, j) > 1.0e-2_dp*terms) then
+            share = max(share, max(local_share, crowd)*min(terms/sweep(s, j), 1.0_dp))
+         end if
+         ledger%leeway(j) = ledger%leeway(j) + tol*share*s%reach(j)
+      end do
+      if (s%problem%jacobian_form /= operator_jacobian) return
+      ! Without the entries of J, one product shows what the rows are sure to allow.
+      do j = 1, s%n
+         ledger%leeway(j) = scattered_sign(j)*ledger%leeway(j)
+      end do
+      s%problem%host%input = c_loc(ledger%leeway(1))
+      s%problem%host%output = c_loc(ledger%leeway(s%n + 1))
+      call ask(s%problem%host, request_product)
+      ledger%leeway = abs(ledger%leeway)
+   end subroutine fill_ledger
+
+   !> Above 1 if the test holds only because noise has drowned a force. That may be the noise of
+   !> one force, or rounding far along a ray, where the work of what is left shows it.
+   pure real(dp) function blur(s, ledger, z)
+      type(start_t), intent(in) :: s
+      type(ledger_t), intent(in) :: ledger
+      real(dp), intent(in) :: z(s%n)
+
+      real(dp) :: own, way, left, descent, unbalanced, steepest
+      integer :: j
+
+      ! Huge multipliers that cancel one another would excuse any force.
+      unbalanced = maxval(s%scale*(abs(ledger%force(:s%n) - z) - s%swing - s%noise))
+      steepest = maxval(s%scale*max(s%seen, abs(s%gradient)))
+      blur = 0
+      if (steepest > 0) blur = max(unbalanced/(max(10*s%settings%tol, 1.0e-3_dp)*steepest), blur)
+      left = 0
+      do j = 1, s%n
+         if (s%lower(j) >= s%upper(j)) cycle
+         way = abs(s%x_trial(j) - s%home(j))
+         if (abs(z(j)) > s%noise(j) + s%swing(j)) cycle
+         left = left + way*(abs(ledger%force(j)) + s%noise(j) &
+                            + s%swing(j)*(eps*way/max(leeway_at(s, j), tiny(way))))
+         if (s%noise(j) <= s%swing(j)) cycle
+         own = max(s%seen(j), abs(s%gradient(j) + ledger%force(j)), s%response(j), tiny(own))
+         blur = max(blur, s%noise(j)/(max(most_noise, s%settings%tol)*own))
+      end do
+      do j = s%n + 1, s%n + s%m
+         if (abs(ledger%force(j)) <= 0) cycle
+         left = left + abs(ledger%force(j)*(ledger%position(j) &
+                                            - merge(s%high(j), s%low(j), ledger%force(j) > 0)))
+      end do
+      descent = s%progress%first_f - s%progress%f
+      if (descent > 1.0e4_dp*s%progress%first_noise) then
+         blur = max(blur, left/(descent*min(max(10*s%settings%tol, 1.0e-3_dp), 0.1_dp)))
+      end if
+      blur = min(blur, 1/s%settings%tol)
+   end function blur
 
    pure subroutine copy(n, source, destination)
       integer, intent(in) :: n

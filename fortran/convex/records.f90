@@ -10,9 +10,7 @@ module records
    private
    public :: problem_t, settings_t, progress_t
    public :: dense_jacobian, sparse_jacobian, operator_jacobian
-   public :: inner_lbfgsb, inner_bfgs, inner_hessian, inner_constant
-   public :: accepted, unaccepted, solved, not_finite, out_of_evaluations, out_of_time
-   public :: aborted, out_of_memory
+   public :: inner_lbfgsb, inner_bfgs, inner_hessian
 
    !> Where the Jacobian of the nonlinear rows is.
    enum, bind(c)
@@ -23,13 +21,7 @@ module records
 
    !> The inner solver, and the Hessian of its model.
    enum, bind(c)
-      enumerator :: inner_lbfgsb = 0, inner_bfgs, inner_hessian, inner_constant
-   end enum
-
-   !> How a subproblem ended. The outer loop goes on after the first two.
-   enum, bind(c)
-      enumerator :: accepted = 0, unaccepted, solved, not_finite, out_of_evaluations
-      enumerator :: out_of_time, aborted, out_of_memory
+      enumerator :: inner_lbfgsb = 0, inner_bfgs, inner_hessian
    end enum
 
    !> Minimise f(x) subject to row_lower <= g(x) <= row_upper and lower <= x <= upper.
@@ -37,12 +29,12 @@ module records
    type, bind(c) :: problem_t
       integer(c_int) :: n, m, m_nonlinear, jacobian_form
       integer(c_int) :: bounded
+      integer(c_int) :: estimated              !! some derivatives come from differences
+      integer(c_int) :: has_bend               !! so do the gradient, and the curvatures in `bend`
+      integer(c_int) :: keeps_rows             !! not even a probe may cross a held row
       type(c_funptr) :: objective, constraints !! null: the host evaluates both
       type(c_ptr) :: user_data
-      type(c_ptr) :: q                         !! not null: f(x) = q'x + x' hessian x / 2
-      type(c_ptr) :: lower, upper, row_lower, row_upper
-      type(c_ptr) :: scale                     !! the relative size of each variable
-      real(dp) :: length                       !! the expected size of x / scale
+      type(c_ptr) :: lower, upper              !! of the variables, then of the rows
       real(dp) :: precision                    !! relative rounding error of the functions
       type(matrix_t) :: linear, jacobian, hessian
       type(host_t) :: host
@@ -55,7 +47,9 @@ module records
       integer(c_int) :: restart       !! each subproblem starts at its centre, not at the last point
       integer(c_int) :: unit_step     !! the first step of L-BFGS-B has length 1
       integer(c_int) :: scaled        !! c and gamma are relative to the problem's own units
-      integer(c_int) :: sparse        !! the host factorises the Newton systems
+      integer(c_int) :: own_scales    !! the solver finds and revises the variables' scales
+      integer(c_int) :: lifts         !! Newton steps may raise c and gamma within a subproblem
+      integer(c_int) :: sparse        !! the Hessian is, and so are the Newton systems
       integer(c_int) :: known_optimum !! stop by the paper's test rather than by KKT residuals
       integer(c_int) :: thorough      !! measure every iterate, since a limit may strike at any time
       integer(c_int64_t) :: max_evaluations
@@ -67,17 +61,22 @@ module records
    !> The scalars of one start.
    type, bind(c) :: progress_t
       real(dp) :: f                 !! at the trial point
-      real(dp) :: gradient_noise    !! error of a gradient by differences; set by the host
+      real(dp) :: f_noise           !! its error, as measured by the host
+      real(dp) :: first_f, first_noise !! f and the noise in phi at the user's start
       real(dp) :: c, gamma          !! the proximal parameters, before scaling
-      real(dp) :: kappa             !! the unit of curvature in the metric
-      real(dp) :: curvature         !! of f, along a recent step
-      real(dp) :: sensitivity       !! change in the gradient per relative change in x, nearby
-      real(dp) :: largest_gradient, largest_x
-      real(dp) :: first_x, home_gradient !! the size of the start, and of gradients not far from it
-      real(dp) :: residual, primal, dual, gap !! relative, at the trial point
-      real(dp) :: slackness         !! the part of the residual that a larger c would lower
-      real(dp) :: best_f, best_residual, best_primal, best_dual, best_gap
+      real(dp) :: kappa, length     !! the units of curvature and of x / scale in the metric
+      real(dp) :: curvature         !! of f in x / scale, along a recent step
+      real(dp) :: travel            !! how many times the reach has grown since the first step
+      real(dp) :: primal, dual, gap !! of the stopping test, at the point measured last
+      real(dp) :: miss              !! its largest residual in the metric, which shows progress
+      real(dp) :: slackness         !! the part of that which a larger c would lower
+      real(dp) :: gate              !! the miss from which the stopping test is worth its cost
+      real(dp) :: best_f, best_miss, best_primal, best_dual, best_gap
       integer(c_int64_t) :: evaluations, minimizations, inner_iterations, updates, outcome
+      integer(c_int64_t) :: revisions  !! of the metric; misses from before one are not comparable
+      integer(c_int64_t) :: scaled_at  !! the evaluations when the scales were last examined
+      integer(c_int64_t) :: settled    !! set by the outer loop once the steps stop improving
+      integer(c_int64_t) :: is_blurred !! only noise kept the last point measured from passing
    end type progress_t
 
 end module records

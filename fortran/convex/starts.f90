@@ -3,15 +3,13 @@ module starts
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_pointer, c_f_procpointer, c_int, &
       c_loc, c_ptr
    use host, only: ask, request_evaluate, request_row_norms, request_transposed
-   use kinds, only: big, dp
-   use matrices, only: add_transposed, dense_matrix, matrix_t, multiply, multiply_magnitudes, &
-      row_norms
+   use kinds, only: dp, infinity
+   use matrices, only: add_transposed, dense_matrix, matrix_t, multiply, row_norms
    use records, only: operator_jacobian, problem_t, progress_t, settings_t, sparse_jacobian
-   use vectors, only: dot, max_norm
    implicit none
    private
    public :: start_t, attach_problem, evaluate_functions, jacobian_of, transposed_product
-   public :: jacobian_norms, jacobian_terms, objective_interface, constraints_interface
+   public :: jacobian_norms, objective_interface, constraints_interface
 
    !> Views of memory that the caller owns.
    type :: start_t
@@ -19,15 +17,26 @@ module starts
       type(problem_t), pointer :: problem
       type(settings_t), pointer :: settings
       type(progress_t), pointer :: progress
-      real(dp), pointer, contiguous :: lower(:), upper(:), row_lower(:), row_upper(:), scale(:)
+      real(dp), pointer, contiguous :: low(:), high(:)        !! the next four, joined
+      real(dp), pointer, contiguous :: lower(:), upper(:), row_lower(:), row_upper(:)
       real(dp), pointer, contiguous :: x(:), y(:)             !! proximal centre
       real(dp), pointer, contiguous :: gamma(:), c(:)         !! the metric
-      real(dp), pointer, contiguous :: row_scale(:)
+      real(dp), pointer, contiguous :: scale(:), row_scale(:)
+      real(dp), pointer, contiguous :: held(:)                !! 1 for a row that steps keep to
       real(dp), pointer, contiguous :: x_trial(:)             !! the point evaluated last
       real(dp), pointer, contiguous :: gradient(:), g(:), jacobian(:) !! of f and the rows there
       real(dp), pointer, contiguous :: y_trial(:), r(:)
-      real(dp), pointer, contiguous :: hessian(:)             !! dense, of the Lagrangian
-      real(dp), pointer, contiguous :: x_best(:), y_best(:), z_best(:)
+      real(dp), pointer, contiguous :: hessian(:)             !! dense; or the pairs of L-BFGS-B
+      real(dp), pointer, contiguous :: x_best(:), y_best(:), z_best(:), gradient_best(:), g_best(:)
+      !> Where this attempt began; the farthest from there, and the steepest gradient, since.
+      real(dp), pointer, contiguous :: origin(:), reach(:), seen(:)
+      real(dp), pointer, contiguous :: home(:)                !! the user's start
+      !> Of each force: its change over the leeway of x, its error, and its change over the step
+      !> of a difference.
+      real(dp), pointer, contiguous :: swing(:), noise(:), response(:)
+      real(dp), pointer, contiguous :: bend(:)                !! the curvature in each variable
+      !> For L-BFGS-B: sums of the changes in x and in phi's gradient, and a force that persists.
+      real(dp), pointer, contiguous :: moved(:), turned(:), pulled(:)
    end type start_t
 
    !> The interface of compiled problems.
@@ -63,11 +72,12 @@ contains
       start%n = problem%n
       start%m = problem%m
       start%m_nonlinear = problem%m_nonlinear
-      call c_f_pointer(problem%lower, start%lower, [start%n])
-      call c_f_pointer(problem%upper, start%upper, [start%n])
-      call c_f_pointer(problem%scale, start%scale, [start%n])
-      call c_f_pointer(problem%row_lower, start%row_lower, [start%m])
-      call c_f_pointer(problem%row_upper, start%row_upper, [start%m])
+      call c_f_pointer(problem%lower, start%low, [start%n + start%m])
+      call c_f_pointer(problem%upper, start%high, [start%n + start%m])
+      start%lower => start%low(:start%n)
+      start%upper => start%high(:start%n)
+      start%row_lower => start%low(start%n + 1:)
+      start%row_upper => start%high(start%n + 1:)
    end subroutine attach_problem
 
    !> Fills in f, g and their derivatives at x_trial.
@@ -76,27 +86,18 @@ contains
 
       procedure(objective_interface), pointer :: objective
       procedure(constraints_interface), pointer :: constraints
-      real(dp), pointer, contiguous :: q(:)
-      real(dp) :: infinity
 
       associate (problem => start%problem, n => start%n, k => start%m_nonlinear)
          if (c_associated(problem%objective)) then
             ! A function that gives up early, as numba's do on an exception, reads as not finite.
-            infinity = big
-            infinity = 2*infinity
-            start%progress%f = infinity
+            start%progress%f = infinity()
             call c_f_procpointer(problem%objective, objective)
             call objective(n, start%x_trial, start%progress%f, start%gradient, problem%user_data)
             if (k > 0) then
-               start%g(:k) = infinity
+               start%g(:k) = infinity()
                call c_f_procpointer(problem%constraints, constraints)
                call constraints(n, k, start%x_trial, start%g, start%jacobian, problem%user_data)
             end if
-         else if (c_associated(problem%q)) then
-            call c_f_pointer(problem%q, q, [n])
-            call multiply(problem%lapack, problem%hessian, start%x_trial, start%gradient)
-            start%progress%f = dot(n, start%gradient, start%x_trial)/2 + dot(n, q, start%x_trial)
-            call add(n, q, start%gradient)
          else
             call ask(problem%host, request_evaluate)
          end if
@@ -106,14 +107,6 @@ contains
       end associate
       start%progress%evaluations = start%progress%evaluations + 1
    end subroutine evaluate_functions
-
-   pure subroutine add(n, a, b)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: a(n)
-      real(dp), intent(inout) :: b(n)
-
-      b = b + a
-   end subroutine add
 
    !> The Jacobian of the nonlinear rows. Requires that it is not an operator.
    type(matrix_t) function jacobian_of(start)
@@ -126,11 +119,12 @@ contains
       end if
    end function jacobian_of
 
-   !> force <- J'y, over all rows.
-   subroutine transposed_product(start, y, force)
+   !> force <- J'y, over all rows or the nonlinear ones.
+   subroutine transposed_product(start, y, force, curved_only)
       type(start_t), intent(inout) :: start
       real(dp), target, intent(in) :: y(start%m)
       real(dp), target, intent(out) :: force(start%n)
+      logical, intent(in), optional :: curved_only
 
       associate (problem => start%problem, k => start%m_nonlinear)
          force = 0
@@ -141,6 +135,7 @@ contains
          else if (k > 0) then
             call add_transposed(problem%lapack, jacobian_of(start), y, force)
          end if
+         if (present(curved_only)) return
          if (start%m > k) call add_transposed(problem%lapack, problem%linear, y(k + 1:), force)
       end associate
    end subroutine transposed_product
@@ -153,6 +148,7 @@ contains
 
       associate (problem => start%problem, k => start%m_nonlinear)
          if (problem%jacobian_form == operator_jacobian) then
+            problem%host%input = c_loc(start%scale(1))
             problem%host%output = c_loc(norms)
             call ask(problem%host, request_row_norms)
          else
@@ -161,20 +157,5 @@ contains
          if (with_linear) call row_norms(problem%linear, start%scale, norms(k + 1:))
       end associate
    end subroutine jacobian_norms
-
-   !> |J| |x|, the size of the terms in each row; an estimate where J is an operator.
-   subroutine jacobian_terms(start, terms)
-      type(start_t), intent(in) :: start
-      real(dp), intent(out) :: terms(start%m)
-
-      associate (k => start%m_nonlinear)
-         if (start%problem%jacobian_form == operator_jacobian) then
-            terms(:k) = start%row_scale(:k)*max_norm(start%n, start%x_trial)
-         else
-            call multiply_magnitudes(jacobian_of(start), start%x_trial, terms)
-         end if
-         call multiply_magnitudes(start%problem%linear, start%x_trial, terms(k + 1:))
-      end associate
-   end subroutine jacobian_terms
 
 end module starts

@@ -1,45 +1,51 @@
 !> The function phi_k of equation (2), and the decision to stop minimising it:
 !>
 !>     phi(x) = f(x) + P(g(x), y^k, c) + |x - x^k|^2 / (2 gamma).
+!>
+!> A linear row that Newton steps hold is no part of P. Like a bound, it limits the domain of phi.
 module subproblem
-   use acceptance, only: is_acceptable
+   use acceptance, only: is_acceptable, trial_t
+   use history, only: allocate_history, history_t, observe
    use host, only: is_aborted, look_up, watch_t
-   use kinds, only: big, dp, is_finite
+   use kinds, only: big, dp
    use lbfgsb, only: least_norm
    use line_search, only: objective_t
-   use matrices, only: multiply_magnitudes
+   use metric, only: wants_new_scales
    use optimality, only: measure_kkt
+   use outcomes, only: aborted, accepted, out_of_evaluations, out_of_time, solved, unaccepted
    use penalty, only: multiplier, penalty_term
-   use records, only: aborted, accepted, inner_constant, out_of_evaluations, out_of_time, solved, &
-      unaccepted
    use starts, only: evaluate_functions, start_t, transposed_product
-   use vectors, only: dot, max_norm, one_norm
+   use stopping, only: allocate_ledger, ledger_t
+   use vectors, only: magnitude_dot
    implicit none
    private
    public :: subproblem_t, allocate_subproblem, check_limits, call_functions, assemble_phi
-   public :: observe, test_kkt, test_acceptance
+   public :: take_in, estimate_noise, test_kkt, test_acceptance, far_out
 
    type, extends(objective_t) :: subproblem_t
       type(start_t) :: start
       type(watch_t) :: watch
+      type(history_t) :: history
+      type(ledger_t) :: ledger
       integer :: outcome
-      real(dp) :: tolerance                    !! of the acceptance test
-      real(dp) :: penalty                      !! P at the trial point
-      real(dp), allocatable :: weight(:)       !! 1 / gamma, or 0 without the proximal term
-      real(dp), allocatable :: force(:)        !! J'y_trial
-      real(dp), allocatable :: x_last(:), gradient_last(:) !! at the previous iterate
+      real(dp) :: tolerance                 !! of the acceptance test
+      real(dp) :: penalty                   !! P at the trial point
+      logical :: holds_rows = .false.
+      logical :: in_scale = .false.         !! L-BFGS-B sees x / scale
+      logical :: wants_scales               !! its run ended for new scales
+      integer :: iterates, next_look        !! of that run, and when to examine the scales
+      real(dp), allocatable :: weight(:)    !! 1 / gamma, or 0 without the proximal term
+      real(dp), allocatable :: force(:)     !! J'y_trial
+      real(dp), allocatable :: normal(:)    !! the multipliers of the held rows
+      real(dp), allocatable :: last_r(:)    !! the gradient of phi at the previous iterate
       real(dp), allocatable :: scratch(:), row_scratch(:)
    contains
       procedure :: evaluate => evaluate_phi
       procedure :: accepts => accepts_iterate
    end type subproblem_t
 
-   !> A step counts as local if it changes no variable by more than this part of itself.
-   real(dp), parameter :: local_step = 1.0e-2_dp
-   !> An iterate this many times the expected size ends the subproblem, which may be unbounded.
+   !> A reach that has grown this many times ends the subproblem, which may be unbounded.
    real(dp), parameter :: far_out = 1.0e30_dp
-   !> An iterate is near the start while it is at most this many times as large.
-   real(dp), parameter :: home_range = 1.0e4_dp
 
 contains
 
@@ -48,15 +54,18 @@ contains
       integer, intent(in) :: n, m
       integer, intent(out) :: status
 
-      allocate (self%weight(n), self%force(n), self%x_last(n), self%gradient_last(n), &
-                self%scratch(n), self%row_scratch(m), stat=status)
+      allocate (self%weight(n), self%force(n), self%normal(m), self%last_r(n), self%scratch(n), &
+                self%row_scratch(m), stat=status)
+      if (status /= 0 .or. self%start%settings%known_optimum /= 0) return
+      call allocate_history(self%history, n, m, status)
+      if (status == 0) call allocate_ledger(self%ledger, n, m, status)
    end subroutine allocate_subproblem
 
    !> Halts the subproblem if the host has failed or the time is up.
    subroutine check_limits(self)
       class(subproblem_t), intent(inout) :: self
 
-      call look_up(self%watch, self%start%problem%host)
+      call look_up(self%watch)
       if (is_aborted(self%start%problem%host)) then
          call halt(self, aborted)
       else if (self%watch%expired .and. self%start%progress%evaluations > 0) then
@@ -93,9 +102,16 @@ contains
       real(dp), intent(in) :: x(n)
       real(dp), intent(out) :: f, g(n)
 
-      call call_functions(self, x)
+      if (self%in_scale) then
+         self%scratch = x*self%start%scale
+         call call_functions(self, self%scratch)
+      else
+         call call_functions(self, x)
+      end if
       f = big
-      if (.not. self%halted) call assemble_phi(self, f, g)
+      if (self%halted) return
+      call assemble_phi(self, f, g)
+      if (self%in_scale) g = g*self%start%scale
    end subroutine evaluate_phi
 
    !> phi and its gradient, and y_trial, from the values at the trial point.
@@ -104,9 +120,21 @@ contains
       real(dp), intent(out) :: phi, gradient(self%start%n)
 
       real(dp) :: proximal
+      integer :: i
 
       associate (s => self%start)
-         call sum_penalty(s%m, s%g, s%y, s%c, s%row_lower, s%row_upper, s%y_trial, self%penalty)
+         if (self%holds_rows) then
+            self%penalty = 0
+            do i = 1, s%m
+               s%y_trial(i) = self%normal(i)
+               if (s%held(i) > 0) cycle
+               call sum_penalty(1, s%g(i:), s%y(i:), s%c(i:), s%row_lower(i:), s%row_upper(i:), &
+                                s%y_trial(i:), proximal)
+               self%penalty = self%penalty + proximal
+            end do
+         else
+            call sum_penalty(s%m, s%g, s%y, s%c, s%row_lower, s%row_upper, s%y_trial, self%penalty)
+         end if
          call transposed_product(s, s%y_trial, self%force)
          call sum_gradient(s%n, s%gradient, self%force, s%x_trial, s%x, self%weight, gradient, &
                            proximal)
@@ -149,13 +177,64 @@ contains
       integer, intent(in) :: n
       real(dp), intent(in) :: g(n)
 
-      call observe(self, .true.)
-      if (self%start%settings%known_optimum == 0) then
-         call test_kkt(self, self%start%y_trial, self%force, .false.)
-      end if
-      call test_acceptance(self, g)
-      done = self%outcome /= unaccepted .or. self%start%progress%largest_x > far_out
+      associate (s => self%start)
+         if (s%settings%known_optimum /= 0) then
+            call estimate_noise(self)
+            call test_acceptance(self, g)
+            done = self%outcome /= unaccepted
+            return
+         end if
+         self%scratch = g
+         if (self%in_scale) self%scratch = g/s%scale
+         where (min(s%x_trial, self%history%x) > s%lower .and. &
+                max(s%x_trial, self%history%x) < s%upper)
+            s%moved = s%moved + abs(s%x_trial - self%history%x)
+            s%turned = s%turned + max(abs(self%scratch - self%last_r) - 2*s%noise, 0.0_dp)
+         else where(abs(s%x_trial - self%history%x) > 0)
+            s%pulled = 0
+         end where
+         self%last_r = self%scratch
+         call take_in(self, s%y_trial)
+         call test_kkt(self, s%y_trial, self%force, .false.)
+         call test_acceptance(self, self%last_r)
+         self%iterates = self%iterates + 1
+         if (self%iterates == self%next_look .and. self%outcome == unaccepted) then
+            self%next_look = 2*self%next_look
+            s%pulled = min(s%pulled, abs(s%r))
+            self%wants_scales = wants_new_scales(s)
+         end if
+         done = self%outcome /= unaccepted .or. self%wants_scales .or. s%progress%travel > far_out
+      end associate
    end function accepts_iterate
+
+   !> Makes the trial point, with the multipliers y, an iterate.
+   subroutine take_in(self, y)
+      class(subproblem_t), intent(inout) :: self
+      real(dp), intent(in) :: y(self%start%m)
+
+      if (self%start%settings%known_optimum == 0) then
+         call observe(self%history, self%start, y, self%noise)
+      end if
+      call estimate_noise(self)
+   end subroutine take_in
+
+   !> f and P may be small sums of large terms, whose size the forces show.
+   subroutine estimate_noise(self)
+      class(subproblem_t), intent(inout) :: self
+
+      real(dp) :: magnitude
+
+      associate (s => self%start, progress => self%start%progress)
+         magnitude = abs(progress%f) + abs(self%penalty)
+         if (s%settings%known_optimum == 0) then
+            magnitude = magnitude + magnitude_dot(s%n, s%gradient, s%x_trial) &
+                        + magnitude_dot(s%n, self%force, s%x_trial) &
+                        + magnitude_dot(s%m, s%y_trial, s%g) &
+                        + progress%curvature*sum((s%x_trial/s%scale)**2)
+         end if
+         self%noise = 10*s%problem%precision*magnitude + 3*progress%f_noise
+      end associate
+   end subroutine estimate_noise
 
    !> Ends the solve if (x_trial, y) meets the tolerance. `force` is J'y.
    subroutine test_kkt(self, y, force, always)
@@ -165,8 +244,8 @@ contains
 
       logical :: is_solved
 
-      call measure_kkt(self%start, y, force, always .or. self%start%settings%thorough /= 0, &
-                       self%scratch, self%row_scratch, is_solved)
+      call measure_kkt(self%start, self%ledger, y, force, &
+                       always .or. self%start%settings%thorough /= 0, self%scratch, is_solved)
       if (is_solved) self%outcome = solved
    end subroutine test_kkt
 
@@ -175,83 +254,29 @@ contains
       class(subproblem_t), intent(inout) :: self
       real(dp), intent(in) :: gradient(self%start%n)
 
-      real(dp) :: unit
+      type(trial_t) :: trial
 
       if (self%outcome /= unaccepted) return
       associate (s => self%start)
-         call set_subgradient(s%n, gradient, s%x_trial, s%lower, s%upper, s%r)
-         unit = merge(s%progress%kappa, 1.0_dp, s%settings%scaled /= 0)/s%progress%gamma
-         if (is_acceptable(s%settings%criterion, self%tolerance, s%n, s%m, s%x, s%y, s%x_trial, &
-                           s%y_trial, s%r, s%gamma, s%c, unit)) self%outcome = accepted
+         call measure_trial(s%n, s%m, gradient, s%lower, s%upper, s%x, s%y, s%x_trial, s%y_trial, &
+                            s%gamma, s%c, s%r, trial)
+         trial%unit = merge(s%progress%kappa*s%progress%length**2, 1.0_dp, s%settings%scaled /= 0) &
+                      /s%progress%gamma
+         if (is_acceptable(s%settings%criterion, self%tolerance, trial)) self%outcome = accepted
       end associate
    end subroutine test_acceptance
 
-   pure subroutine set_subgradient(n, gradient, x, lower, upper, r)
-      integer, value, intent(in) :: n
-      real(dp), intent(in) :: gradient(n), x(n), lower(n), upper(n)
-      real(dp), intent(out) :: r(n)
+   pure subroutine measure_trial(n, m, gradient, lower, upper, x, y, x_trial, y_trial, gamma, c, &
+                                 r, trial)
+      integer, value, intent(in) :: n, m
+      real(dp), intent(in), dimension(n) :: gradient, lower, upper, x, x_trial, gamma
+      real(dp), intent(in), dimension(m) :: y, y_trial, c
+      real(dp), intent(out) :: r(n) !! the least-norm subgradient
+      type(trial_t), intent(out) :: trial
 
-      r = least_norm(gradient, x, lower, upper)
-   end subroutine set_subgradient
-
-   !> Learns the problem's scales from a new iterate, and from the step to it if there was one.
-   subroutine observe(self, stepped)
-      class(subproblem_t), intent(inout) :: self
-      logical, intent(in) :: stepped
-
-      real(dp) :: steepest, magnitude, size_of_x
-
-      associate (s => self%start, progress => self%start%progress)
-         magnitude = abs(progress%f) + abs(self%penalty)
-         if (s%settings%known_optimum == 0) then
-            steepest = max_norm(s%n, s%gradient)
-            progress%largest_gradient = max(progress%largest_gradient, steepest)
-            size_of_x = maxval(abs(s%x_trial)/s%scale)
-            progress%largest_x = max(progress%largest_x, size_of_x)
-            if (progress%first_x <= 0) progress%first_x = max(size_of_x, s%problem%length)
-            if (s%settings%inner == inner_constant) then
-               call multiply_magnitudes(s%problem%hessian, s%x_trial, self%scratch)
-               progress%sensitivity = max_norm(s%n, self%scratch)
-            else
-               if (stepped) call observe_step(self)
-               self%x_last = s%x_trial
-               self%gradient_last = s%gradient
-            end if
-            if (size_of_x <= home_range*progress%first_x) then
-               progress%home_gradient = max(progress%home_gradient, steepest, progress%sensitivity)
-            end if
-            ! f and P may be small sums of large terms, whose size this estimates.
-            magnitude = magnitude + one_norm(s%n, s%x_trial) &
-                        *(progress%sensitivity + steepest + max_norm(s%n, self%force))
-         end if
-         self%noise = 10*s%problem%precision*magnitude
-      end associate
-   end subroutine observe
-
-   subroutine observe_step(self)
-      class(subproblem_t), intent(inout) :: self
-
-      real(dp), parameter :: smallest_share = 1.0e-3_dp !! of |x|, as a variable's own size
-      real(dp) :: least_size, relative_step, change, length
-
-      associate (s => self%start, progress => self%start%progress, &
-                 step => self%x_last, difference => self%gradient_last)
-         step = s%x_trial - step
-         difference = s%gradient - difference
-         change = max_norm(s%n, difference) - 4*progress%gradient_noise
-         least_size = max(smallest_share*max_norm(s%n, s%x_trial), tiny(1.0_dp))
-         relative_step = maxval(abs(step)/max(abs(s%x_trial), least_size))
-         if (.not. relative_step > 0) return
-         if (relative_step > local_step) then
-            progress%sensitivity = 0
-         else if (change > 0) then
-            progress%sensitivity = change/max(relative_step, s%problem%precision)
-         end if
-         if (relative_step < sqrt(s%problem%precision) .or. change < 0) return
-         length = dot(s%n, step, step)
-         if (length > 0) progress%curvature = max(dot(s%n, step, difference)/length, 0.0_dp)
-         if (.not. is_finite(progress%curvature)) progress%curvature = 0
-      end associate
-   end subroutine observe_step
+      r = least_norm(gradient, x_trial, lower, upper)
+      trial = trial_t(sum(gamma*r**2), sum((x_trial - x)**2/gamma), sum((y_trial - y)**2/c), &
+                      sum(r*(x_trial - x)), 0)
+   end subroutine measure_trial
 
 end module subproblem

@@ -44,7 +44,7 @@ contains
       if (status == 0 .and. bounded) call allocate_cauchy(self%cauchy, n, capacity, status)
    end subroutine allocate_lbfgsb
 
-   !> Minimises the objective over the box, with an empty memory at first.
+   !> Minimises the objective over the box, starting with the pairs in its memory.
    !>
    !> Requires x inside the box, and f and g finite and evaluated there. They return as
    !> the last iterate, which is the point evaluated last only if it was accepted.
@@ -69,7 +69,7 @@ contains
       best_f = f
       best_norm = projected_norm()
       if (.not. best_norm > 0) return
-      call forget(self%memory, merge(theta, sqrt(best_norm), theta > 0))
+      if (self%memory%count == 0) call forget(self%memory, merge(theta, sqrt(best_norm), theta > 0))
       do while (iterations < max_iterations .and. idle <= patience + iterations/4)
          call search()
          if (objective%halted) return

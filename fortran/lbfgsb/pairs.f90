@@ -25,6 +25,7 @@ contains
       integer, intent(out) :: status
 
       self%capacity = capacity
+      self%count = 0
       allocate (self%v(n, 2*capacity), self%alpha(capacity), stat=status)
    end subroutine allocate_pairs
 

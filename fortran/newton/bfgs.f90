@@ -1,48 +1,66 @@
-!> A dense estimate of the Lagrangian's Hessian, by BFGS with Powell's damping.
+!> A dense, positive definite estimate of the Lagrangian's Hessian.
+!>
+!> The symmetric update of rank one learns a quadratic in n steps, so it is used wherever it keeps
+!> the estimate definite. Elsewhere the update is BFGS, with Powell's damping.
 module bfgs
    use kinds, only: dp, is_finite
+   use lapack, only: lapack_t
+   use panels, only: factorise_panel, pivots_t
    use vectors, only: dot
    implicit none
    private
    public :: reset_bfgs, update_bfgs
 
-   !> One update lowers the curvature along its step to no less than this part.
+   !> One damped update lowers the curvature along its step to no less than this part.
    real(dp), parameter :: damping = 0.1_dp
+   !> An update of rank one may differ this much from BFGS, and may shrink an eigenvalue this much.
+   real(dp), parameter :: boldness = 1.0e4_dp, least_factor = 1.0e-6_dp
 
 contains
 
-   pure subroutine reset_bfgs(n, b, curvature)
+   pure subroutine reset_bfgs(n, b, curvature, scale)
       integer, intent(in) :: n
       real(dp), intent(out) :: b(n, n)
-      real(dp), intent(in) :: curvature
+      real(dp), intent(in) :: curvature, scale(n) !! the first is that in x / scale
 
       integer :: j
 
       b = 0
       do j = 1, n
-         b(j, j) = curvature
+         b(j, j) = curvature/scale(j)**2
       end do
    end subroutine reset_bfgs
 
-   !> Updates b for the step s and the change y in the gradient; b stays positive definite.
-   pure subroutine update_bfgs(n, b, s, y, first, bs)
+   !> Updates b for the step s and the change y in the gradient.
+   subroutine update_bfgs(library, n, b, s, y, scale, first, bs, work)
+      type(lapack_t), intent(in) :: library
       integer, intent(in) :: n
       real(dp), intent(inout) :: b(n, n)
-      real(dp), intent(in) :: s(n)
-      real(dp), intent(inout) :: y(n) !! overwritten by its damped form
+      real(dp), intent(in) :: s(n), scale(n)
+      real(dp), intent(inout) :: y(n) !! overwritten
       logical, intent(in) :: first    !! b is still a guess, whose size this pair corrects
       real(dp), intent(out) :: bs(n)  !! scratch
+      real(dp), contiguous, intent(out) :: work(:) !! 2 n (n + 2), or empty for BFGS alone
 
       real(dp) :: sy, sbs, blend
       integer :: j
 
       sy = dot(n, s, y)
-      if (first .and. sy > 0) call reset_bfgs(n, b, sy/dot(n, s, s))
+      if (first .and. sy > 0) call reset_bfgs(n, b, sy/sum((s/scale)**2), scale)
       do j = 1, n
          bs(j) = dot(n, b(:, j), s)
       end do
       sbs = dot(n, s, bs)
       if (.not. (sbs > 0 .and. is_finite(sbs + sy))) return
+      if (size(work) > 0 .and. sy > 0) then
+         if (rank_one_is_safe(library, n, b, y, bs, sy, sbs, work, work(n*n + 1:))) then
+            y = (y - bs)*(1/sqrt(abs(sy - sbs)))
+            do j = 1, n
+               b(:, j) = b(:, j) + sign(1.0_dp, sy - sbs)*y(j)*y
+            end do
+            return
+         end if
+      end if
       if (sy < damping*sbs) then
          blend = (1 - damping)*sbs/(sbs - sy)
          y = blend*y + (1 - blend)*bs
@@ -54,5 +72,35 @@ contains
          b(:, j) = b(:, j) + (y(j)*y - bs(j)*bs)
       end do
    end subroutine update_bfgs
+
+   !> With v = y - b s, the update multiplies one eigenvalue of b's own metric by 1 + v'b^-1 v /
+   !> v's.
+   logical function rank_one_is_safe(library, n, b, y, bs, sy, sbs, l, work) result(is_safe)
+      type(lapack_t), intent(in) :: library
+      integer, intent(in) :: n
+      real(dp), intent(in) :: b(n, n), y(n), bs(n), sy, sbs
+      real(dp), intent(out) :: l(n, n), work(n, n + 4)
+
+      type(pivots_t) :: rule
+      real(dp) :: factor
+      integer :: j
+
+      associate (d => work(:, 1), v => work(:, 2), floors => work(:, 3))
+         l = b
+         do j = 1, n
+            floors(j) = 1.0e-13_dp*b(j, j)
+         end do
+         call factorise_panel(library, n, 0, 1, n, l, d, floors, rule, work(1, 4))
+         v = y - bs
+         do j = 1, n - 1
+            v(j + 1:) = v(j + 1:) - v(j)*l(j + 1:, j)
+         end do
+         is_safe = rule%repaired == 0 .and. abs(sy - sbs) > 0
+         if (.not. is_safe) return
+         factor = 1 + sum(v**2/d)/(sy - sbs)
+      end associate
+      ! BFGS would change the determinant by sy / sbs.
+      is_safe = factor > max(sy/sbs/boldness, least_factor) .and. factor < boldness*sy/sbs
+   end function rank_one_is_safe
 
 end module bfgs

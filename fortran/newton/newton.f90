@@ -5,19 +5,23 @@ module newton
    use host, only: ask, request_hessian
    use kinds, only: big, dp, eps, is_finite
    use line_search, only: step_within
-   use model, only: times_jacobian
-   use model_solver, only: allocate_model_solver, build_model, minimise_model, model_solver_t
+   use matrices, only: multiply, multiply_magnitudes
+   use model, only: allocate_model, build_model, load_matrices, minimise_model, model_t
+   use optimality, only: leeway_at
+   use outcomes, only: unaccepted
    use penalty, only: multiplier, penalty_term
-   use records, only: inner_bfgs, inner_constant, inner_hessian, out_of_memory, unaccepted
+   use records, only: inner_bfgs, inner_hessian
    use starts, only: start_t, transposed_product
-   use subproblem, only: check_limits, observe, subproblem_t, test_acceptance, test_kkt
+   use subproblem, only: assemble_phi, check_limits, far_out, subproblem_t, take_in, &
+      test_acceptance, test_kkt
    use vectors, only: dot, one_norm
    implicit none
    private
-   public :: newton_t, allocate_newton, run_newton
+   public :: newton_t, allocate_newton, ask_hessian, run_newton
 
    type :: newton_t
-      type(model_solver_t) :: solver
+      type(model_t) :: model
+      logical :: has_hessian                 !! the host has given it for the trial point
       real(dp), allocatable :: lambda(:)     !! the multipliers of the last model
       real(dp), allocatable :: lagrangian(:) !! its gradient with those, before the step
       real(dp), allocatable :: x(:), force(:), rows(:)
@@ -25,12 +29,23 @@ module newton
       real(dp), allocatable :: anchor(:), anchor_step(:)
       real(dp) :: anchor_phi, anchor_slope
       real(dp) :: shift
+      real(dp), allocatable :: straight(:)   !! 1 for a row that was linear along every step so far
+      real(dp), allocatable :: work(:)
    end type newton_t
 
    real(dp), parameter :: sufficient_decrease = 1.0e-4_dp
    !> Full steps that may follow one another without a decrease in phi.
    integer, parameter :: max_excursion = 3
    integer, parameter :: max_backtracks = 30, max_shifts = 14, patience = 4
+   !> Shortened steps that may pass without the miss being halved. At a kink they go on for ever,
+   !> which is dear if derivatives come from differences.
+   integer, parameter :: most_crawled = 20
+   !> The update of rank one costs a factorisation, which larger problems are spared.
+   integer, parameter :: most_for_rank_one = 400
+   !> The largest c and gamma to which a subproblem is lifted, and their margin over 1 / miss^2.
+   real(dp), parameter :: highest = 1.0e15_dp, boldness = 1.0e4_dp
+   !> A solve that needs more than these is in trouble, which large parameters would hide.
+   integer, parameter :: lifted_subproblems = 2
 
 contains
 
@@ -41,9 +56,11 @@ contains
 
       associate (n => start%n, m => start%m)
          allocate (self%lambda(m), self%lagrangian(n), self%x(n), self%force(n), self%rows(m), &
-                   self%anchor(n), self%anchor_step(n), stat=status)
+                   self%anchor(n), self%anchor_step(n), self%straight(m), &
+                   self%work(merge(2*n*(n + 2), 0, start%settings%inner == inner_bfgs .and. &
+                                   n <= most_for_rank_one)), stat=status)
       end associate
-      if (status == 0) call allocate_model_solver(self%solver, start, status)
+      if (status == 0) call allocate_model(self%model, start, status)
    end subroutine allocate_newton
 
    !> Minimises phi from the trial point, whose value and gradient are given and kept current.
@@ -59,18 +76,24 @@ contains
 
       real(dp) :: slope, before, best_value, best_norm, norm
       logical :: found
-      integer :: excursion, idle
+      integer :: excursion, idle, crawled
 
       associate (s => phi%start)
-         self%lambda = s%y
-         call keep_valid_signs(s, self%lambda)
          self%shift = 0
+         self%straight = 1
          excursion = 0
          idle = 0
+         crawled = 0
          best_value = value
          best_norm = big
          iterations = 0
-         do while (iterations < s%settings%max_inner .and. idle < patience)
+         do while (iterations < s%settings%max_inner .and. idle < patience .and. &
+                   crawled < most_crawled)
+            if (excursion == 0 .and. s%settings%lifts /= 0) then
+               before = value
+               call lift(self, phi, iterations > 0, value, gradient)
+               best_value = best_value + (value - before)
+            end if
             call plan_step(self, phi, slope, found)
             if (phi%halted .or. phi%outcome /= unaccepted) return
             if (.not. found .and. excursion == 0) return
@@ -79,13 +102,13 @@ contains
 
             if (found) then
                before = lagrangian_value(self, phi, value)
-               call move_to(self, phi, self%solver%base, self%solver%model%d, 1.0_dp, value, &
+               phi%normal = self%lambda
+               call move_to(self, phi, self%model%base, self%model%engine%trial, 1.0_dp, value, &
                             gradient)
                if (phi%halted) return
                found = is_finite(value)
             end if
-            if (found .and. (is_sufficient(self, phi, value, 1.0_dp) .or. &
-                             s%settings%inner == inner_constant)) then
+            if (found .and. is_sufficient(self, phi, value, 1.0_dp)) then
                excursion = 0
             else if (found .and. excursion < max_excursion .and. &
                      lagrangian_value(self, phi, value) < before) then
@@ -94,29 +117,61 @@ contains
                call backtrack(self, phi, excursion == 0, value, gradient, found)
                if (phi%halted .or. .not. found) return
                excursion = 0
+               if (s%problem%estimated /= 0) crawled = crawled + 1
             end if
 
             call learn(self, phi)
-            if (s%settings%known_optimum == 0) call test_kkt(phi, self%lambda, self%force, .false.)
+            call test_kkt(phi, self%lambda, self%force, .false.)
             call test_acceptance(phi, gradient)
-            if (phi%outcome /= unaccepted) return
-            if (s%settings%inner == inner_constant .and. s%settings%proximal /= 0) return
+            if (phi%outcome /= unaccepted .or. s%progress%travel > far_out) return
             if (excursion > 0) cycle
-            norm = dot(s%n, s%r, s%r)
+            norm = s%progress%miss**2
             idle = merge(0, idle + 1, value < best_value - phi%noise .or. norm < best_norm/2)
+            if (norm < best_norm/4) crawled = 0
             best_value = min(best_value, value)
             best_norm = min(best_norm, norm)
          end do
       end associate
    end subroutine run_newton
 
-   !> A centre may hold multipliers that point to a limit which is not there.
-   pure subroutine keep_valid_signs(start, y)
-      type(start_t), intent(in) :: start
-      real(dp), intent(inout) :: y(start%m)
+   !> The proximal terms keep the solution of a subproblem about 1/c from that of the problem, and
+   !> each further subproblem costs evaluations. So c and gamma rise as the iterates come near, as
+   !> fast as the penalty of a curved row allows. A straight row that nearly holds allows any c.
+   subroutine lift(self, phi, has_stepped, value, gradient)
+      type(newton_t), intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+      logical, intent(in) :: has_stepped
+      real(dp), intent(inout) :: value, gradient(phi%start%n)
 
-      y = merge(y, 0.0_dp, is_finite(merge(start%row_upper, start%row_lower, y > 0)))
-   end subroutine keep_valid_signs
+      real(dp) :: level
+
+      associate (s => phi%start, progress => phi%start%progress)
+         if (progress%travel <= 0 .or. progress%minimizations >= lifted_subproblems) return
+         level = min(boldness*(progress%length/max(progress%miss, 1/big**0.25_dp))**2, highest)
+         s%gamma = max(s%gamma, min(level/progress%kappa*s%scale**2, big))
+         if (s%settings%proximal /= 0) phi%weight = 1/s%gamma
+         self%rows = level
+         if (has_stepped .and. progress%slackness < 1.0e-3_dp*progress%length) then
+            where (self%straight > 0) self%rows = highest
+         end if
+         s%c = max(s%c, self%rows*progress%kappa/s%row_scale**2)
+      end associate
+      call assemble_phi(phi, value, gradient)
+   end subroutine lift
+
+   subroutine ask_hessian(self, phi)
+      type(newton_t), target, intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+
+      if (self%has_hessian) return
+      associate (host => phi%start%problem%host)
+         host%input = c_loc(self%x)
+         if (phi%start%m > 0) host%input = c_loc(self%lambda)
+         call ask(host, request_hessian)
+      end associate
+      call check_limits(phi)
+      self%has_hessian = .true.
+   end subroutine ask_hessian
 
    !> Minimises the model at the trial point, adding curvature until it gives descent.
    subroutine plan_step(self, phi, slope, found)
@@ -127,34 +182,28 @@ contains
 
       integer :: attempt
 
-      associate (s => phi%start, model => self%solver%model)
+      associate (s => phi%start)
          if (s%settings%inner == inner_hessian) then
-            s%problem%host%input = c_loc(self%x)
-            if (s%m > 0) s%problem%host%input = c_loc(self%lambda)
-            call ask(s%problem%host, request_hessian)
-         else if (s%settings%inner == inner_bfgs .and. s%progress%updates == 0) then
-            call reset_bfgs(s%n, s%hessian, s%progress%kappa)
+            call ask_hessian(self, phi)
+         else if (s%progress%updates == 0) then
+            call reset_bfgs(s%n, s%hessian, s%progress%kappa, s%scale)
          end if
+         self%has_hessian = .false.
          self%shift = merge(self%shift/10, 0.0_dp, self%shift > 1.0e-8_dp)
          slope = 0
+         found = .false.
+         if (.not. phi%halted) call load_matrices(self%model, phi)
          do attempt = 1, max_shifts
-            found = .false.
-            call check_limits(phi)
-            if (phi%halted) return
-            call build_model(self%solver, phi, self%shift)
-            model%lambda = self%lambda
-            call minimise_model(self%solver, phi, s%settings%inner /= inner_constant .or. &
-                                s%progress%minimizations > 0 .or. s%progress%updates > 0, found)
-            if (self%solver%system%exhausted) phi%outcome = out_of_memory
-            if (phi%halted .or. phi%outcome /= unaccepted) return
-            if (found .and. s%settings%inner == inner_constant) exit
+            if (phi%outcome /= unaccepted) return
+            call build_model(self%model, phi, self%lambda, self%shift)
+            call minimise_model(self%model, phi, found)
             if (found) slope = promised_change(self, phi)
             if (found) found = slope <= phi%noise
             if (found) exit
             self%shift = max(100*self%shift, 1.0e-8_dp)
          end do
          if (.not. found) return
-         self%lambda = model%lambda
+         self%lambda = self%model%engine%trial(s%n + 1:)
          if (s%settings%inner /= inner_bfgs) return
          call transposed_product(s, self%lambda, self%lagrangian)
          self%lagrangian = self%lagrangian + s%gradient
@@ -167,12 +216,23 @@ contains
       type(newton_t), intent(inout) :: self
       type(subproblem_t), intent(in) :: phi
 
-      associate (s => phi%start, model => self%solver%model, w => self%rows)
-         call times_jacobian(model, model%d, w)
-         w = w + model%g
-         change = dot(s%n, model%q, model%d) - phi%penalty &
-                  + sum(penalty_term(w, model%y, model%c, s%row_lower, s%row_upper, &
-                                     multiplier(w, model%y, model%c, s%row_lower, s%row_upper)))
+      integer :: i
+
+      associate (s => phi%start, e => self%model%engine, w => self%rows)
+         call multiply(s%problem%lapack, e%problem%rows, e%trial, w)
+         change = dot(s%n, e%problem%q, e%trial) - phi%penalty
+         do i = 1, s%m
+            if (s%held(i) > 0) then
+               ! Mending what rounding has left of a violation costs this much.
+               change = change - abs(e%trial(s%n + i)) &
+                        *max(s%g(i) - s%row_upper(i), s%row_lower(i) - s%g(i), 0.0_dp)
+               cycle
+            end if
+            w(i) = w(i) + s%g(i)
+            change = change + penalty_term(w(i), s%y(i), s%c(i), s%row_lower(i), s%row_upper(i), &
+                                           multiplier(w(i), s%y(i), s%c(i), s%row_lower(i), &
+                                                      s%row_upper(i)))
+         end do
       end associate
    end function promised_change
 
@@ -180,8 +240,8 @@ contains
       type(newton_t), intent(inout) :: self
       real(dp), intent(in) :: value, slope
 
-      self%anchor = self%solver%base
-      self%anchor_step = self%solver%model%d
+      self%anchor = self%model%base
+      self%anchor_step = self%model%engine%trial(:size(self%anchor))
       self%anchor_phi = value
       self%anchor_slope = min(slope, 0.0_dp)
    end subroutine drop_anchor
@@ -228,6 +288,11 @@ contains
       real(dp) :: t, fraction
       integer :: attempt
 
+      ! After a part of the step, only rows that were at their limits are sure to be so.
+      associate (s => phi%start, p => self%model%engine%problem)
+         where (min(abs(p%lower(s%n + 1:)), abs(p%upper(s%n + 1:))) > 1.0e-9_dp*s%row_scale &
+                *s%progress%length) phi%normal = 0
+      end associate
       t = 1
       do attempt = 1, max_backtracks
          fraction = 0.25_dp
@@ -251,15 +316,32 @@ contains
       type(newton_t), intent(inout) :: self
       type(subproblem_t), intent(inout) :: phi
 
-      call observe(phi, .true.)
+      integer :: j
+
+      call take_in(phi, self%lambda)
       associate (s => phi%start)
          call transposed_product(s, self%lambda, self%force)
-         if (s%settings%inner /= inner_bfgs) return
-         self%x = s%x_trial - self%solver%base
+         if (s%m_nonlinear > 0) then
+            self%x = s%x_trial - self%model%base
+            call multiply(s%problem%lapack, self%model%engine%problem%rows, self%x, self%rows)
+            self%x = 1.0e-9_dp*abs(self%x) + 100*s%problem%precision*abs(s%x_trial)
+            call multiply_magnitudes(self%model%engine%problem%rows, self%x, phi%row_scratch)
+            where (abs(s%g - self%model%g - self%rows) > phi%row_scratch &
+                   + 10*eps*abs(s%g)) self%straight = 0
+         end if
+         if (s%settings%inner == inner_hessian) then
+            do j = 1, s%n
+               self%x(j) = leeway_at(s, j)
+            end do
+            call multiply_magnitudes(self%model%engine%problem%top, self%x, s%swing)
+            return
+         end if
+         self%x = s%x_trial - self%model%base
          if (all(abs(self%x) <= 100*s%problem%precision*abs(s%x_trial))) return
          self%lagrangian = s%gradient + self%force - self%lagrangian
-         call update_bfgs(s%n, s%hessian, self%x, self%lagrangian, s%progress%updates == 0, &
-                          phi%scratch)
+         if (all(abs(self%lagrangian) <= 4*s%noise .and. s%noise > 0)) return
+         call update_bfgs(s%problem%lapack, s%n, s%hessian, self%x, self%lagrangian, s%scale, &
+                          s%progress%updates == 0, phi%scratch, self%work)
          s%progress%updates = s%progress%updates + 1
       end associate
    end subroutine learn

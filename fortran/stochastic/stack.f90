@@ -35,7 +35,7 @@ contains
    !> With z = x_k - w_k / r, finds the pairs (7) and returns w_hat, d = x_k - x_hat and
    !> e = x_k - w_hat. Only the first `shared` variables have a w_k; for the rest x_k = z.
    subroutine solve_stack(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, steps)
-      type(stack_t), intent(inout) :: self
+      type(stack_t), target, intent(inout) :: self
       integer, intent(in) :: n, shared, count
       real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
       real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
@@ -62,10 +62,10 @@ contains
 
          call c_f_pointer(self%t, t, [self%k, count])
          call prepare(self, n, one, status)
-         watch = new_watch(seconds, leads)
+         watch = new_watch(self%host, seconds, leads)
          !$omp do schedule(dynamic, 1 + min(count/64, 4096/(n*self%k)))
          do s = 1, count
-            call look_up(watch, self%host)
+            call look_up(watch)
             steps(s) = merge(out_of_time, out_of_memory, status == 0)
             if (status /= 0 .or. watch%expired) cycle
             if (is_aborted(self%host)) cycle

@@ -3,7 +3,7 @@
 from ._base.result import Result, Status
 from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
-from ._convex.quadratic import solve_qp
+from ._convex.quadratic import QPSolver, solve_qp
 from ._files.mps import read_mps
 from ._scipy import scipy_method
 from ._stochastic.scenarios import Scenario, StackedScenarios
@@ -14,6 +14,7 @@ from ._variational.solve import solve_vi
 __all__ = [
     "Affine",
     "CompiledProblem",
+    "QPSolver",
     "Result",
     "Scenario",
     "StackedScenarios",

@@ -191,7 +191,9 @@ def test_log(capsys):
         ({"method": "SLSQP"}, ValueError, "unknown method 'SLSQP'"),
         ({"tol": -1}, ValueError, "tol"),
         ({"options": {"max_iter": 3}}, ValueError, "did you mean 'maxiter'"),
-        ({"options": {"ftol": 1e-9}}, ValueError, "argument `tol`"),
+        ({"options": {"tol": 1e-9}}, ValueError, "argument `tol`"),
+        ({"options": {"ftoll": 1e-9}}, ValueError, "did you mean 'ftol'"),
+        ({"options": {"x_scale": [1, 0, 1]}}, ValueError, "x_scale.* must be positive"),
         ({"options": {"sigma": 1}}, ValueError, "sigma"),
         ({"options": {"criterion": "4"}}, ValueError, "criterion"),
         ({"options": {"inner": "cg"}}, ValueError, "inner"),
@@ -214,7 +216,9 @@ def test_results_do_not_depend_on_batch_or_threads(inner):
 
 def test_a_callback_stops_every_start():
     problem = PROBLEMS["S384"]
-    results = hp.minimize_many(problem, np.zeros((40, 15)), callback=stop)
+    results = hp.minimize_many(
+        problem, np.zeros((40, 15)), callback=stop, options={"inner": "lbfgsb"}
+    )
     assert {result.status for result in results} == {hp.Status.STOPPED}
 
 

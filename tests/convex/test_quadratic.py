@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import hybridprox as hp
-from hybridprox._base.symmetric import SymmetricSolver
 from hybridprox._convex.methods import METHODS
 
 B = {"P": 2 * np.eye(2), "q": [-6, 2], "constraints": LinearConstraint([[1, 1]], ub=1)}
@@ -98,15 +97,15 @@ def test_maros_meszaros(outside_data):
         assert problem.is_solved_by(result.x, np.append(result.y, result.z)), name
 
 
-def test_a_warm_start_saves_factorisations(monkeypatch):
-    calls, factor = [], SymmetricSolver.factor
-    monkeypatch.setattr(SymmetricSolver, "factor", lambda self: calls.append(1) or factor(self))
+def test_a_warm_start_saves_factorisations():
     plant, state = Masses(6, 30), np.r_[2.0, -1, 1, 0, -2, 1, np.zeros(6)]
-    last = hp.solve_qp(**plant.problem(state).arguments())
-    cold, state = len(calls), plant.a @ state + plant.b @ last.x[:3]
+    solver = hp.QPSolver(**plant.problem(state).arguments())
+    last = solver.solve()
+    cold, state = solver._session.factorisations, plant.a @ state + plant.b @ last.x[:3]
     problem = plant.problem(state).arguments()
-    warm = hp.solve_qp(**problem, x0=plant.shifted(last.x), y0=plant.shifted(last.y))
-    assert len(calls) - cold <= cold / 3
+    solver = hp.QPSolver(**problem)
+    warm = solver.solve(x0=plant.shifted(last.x), y0=plant.shifted(last.y))
+    assert solver._session.factorisations <= cold / 3
     assert warm.x == approx(hp.solve_qp(**problem).x, abs=1e-5)
     assert hp.solve_qp(**problem, x0=warm.x, y0=warm.y).nit == 0
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.linalg import norm
 from scipy.optimize import nnls
 
+from hybridprox._base.outcomes import Outcome
 from hybridprox._convex.methods import METHODS
-from hybridprox._convex.records import Outcome
 from hybridprox._experiments import table1
 from hybridprox._experiments.table1_protocols import STATED
 from hybridprox.hs_problems import PROBLEMS

@@ -170,7 +170,7 @@ def test_a_negative_upper_bound_alone_frees_the_lower(read):
             16,
             "integer marker",
         ),
-        (" FR BND", " BV BND", 32, "only continuous"),
+        (" FR BND", " BV BND", 32, "only continuous.*relax=True"),
         (" FR BND", " XX BND", 32, "unknown bound type"),
         ("D         EXACT", "D         EXAKT", 18, "unknown row 'EXAKT'"),
         ("BND       E", "BND       G", 35, "unknown column 'G'"),
@@ -184,7 +184,6 @@ def test_a_negative_upper_bound_alone_frees_the_lower(read):
         ("RANGES", "SOS", 25, "not supported"),
         ("F         MORE", "A         MORE", 20, "already has an entry"),
         (" E  EXACT", " E  MORE", 11, "second row"),
-        ("RHS       DOWN", "RHS2      DOWN", 24, "second set"),
         ("QUADOBJ", "QUADOBJ\n B A 1", 39, "one triangle"),
         ("QUADOBJ", "QMATRIX", 38, "both triangles"),
         (" PL BND       B", " UP BND B -2", 31, "between its bounds"),
@@ -193,6 +192,28 @@ def test_a_negative_upper_bound_alone_frees_the_lower(read):
 def test_faults_are_named_with_their_line(read, old, new, line, words):
     with pytest.raises(ValueError, match=f"line {line}: .*{words}"):
         read(SAMPLE.replace(old, new))
+
+
+@pytest.mark.parametrize("section", ["ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"])
+def test_a_name_on_a_sections_line(read, section):
+    named = SAMPLE.replace(f"\n{section}\n", f"\n{section}           RIGHT\n")
+    assert named != SAMPLE
+    assert numbers(read(named)) == numbers(read(SAMPLE))
+
+
+@pytest.mark.parametrize(
+    ("following", "line"),
+    [("RANGES", " OTHER LESS 9"), ("BOUNDS", " OTHER LESS 9"), ("QUADOBJ", " FX OTHER A 9")],
+)
+def test_the_first_set_is_used(read, following, line):
+    with pytest.warns(UserWarning, match="several sets; .* is used, and not 'OTHER'"):
+        model = read(SAMPLE.replace(f"\n{following}\n", f"\n{line}\n{following}\n"))
+    assert numbers(model) == numbers(read(SAMPLE))
+
+
+def test_objsense_overrules_the_comment(read):
+    assert read("*SENSE:Minimize\n" + SAMPLE).maximize
+    assert not read("*SENSE:Maximize\n" + SAMPLE.replace("MAX", "MIN")).maximize
 
 
 def test_size_limit_and_damaged_gzip(read):

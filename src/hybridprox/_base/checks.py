@@ -47,6 +47,15 @@ def as_vector(name: str, value: Any, size: int | None = None) -> Array:
     return vector
 
 
+def as_sizes(name: str, value: Any, size: int) -> Array:
+    """A positive number for each of `size` variables, from that many or from one."""
+    array = as_real(name, value)
+    sizes = as_vector(name, np.full(size, array.item()) if array.size == 1 else array, size)
+    if not (sizes > 0).all():
+        raise ValueError(f"{name} must be positive, but entry {sizes.argmin()} is {sizes.min():g}")
+    return sizes
+
+
 def returned_vector(name: str, value: Any, size: int) -> Array:
     """What a user's function returned, with `size` entries. The caller must copy it."""
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (size,):
@@ -103,14 +112,23 @@ def as_matrix(name: str, value: Any, columns: int, rows: int | None = None) -> M
     return matrix
 
 
+def as_limit(name: str, value: Any, none: float) -> Array:
+    """`value` as a float64 array, with `none` in place of None."""
+    if type(value) is not np.ndarray or value.dtype.kind == "O":
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+        if value.dtype.kind == "O":
+            value = np.where(np.equal(value, np.array(None)), none, value)
+    return as_real(name, value)
+
+
 def as_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     """Copies of lower and upper limits, broadcast to `size`. Infinity means no limit."""
     limits = np.empty((2, size))
     for side, (label, value) in enumerate((("lower", lower), ("upper", upper))):
-        array = np.asarray(value)
-        if array.dtype.kind == "O":
-            array = np.where(np.equal(array, np.array(None)), (-np.inf, np.inf)[side], array)
-        array = as_real(f"the {label} limit of {name}", array)
+        array = as_limit(f"the {label} limit of {name}", value, (-np.inf, np.inf)[side])
         if array.ndim > 1 or array.size not in (1, size):
             raise ValueError(
                 f"{name} must have 1 or {size} {label} limits, but has shape {array.shape}"

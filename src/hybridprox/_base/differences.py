@@ -1,93 +1,277 @@
-"""Derivatives by second-order differences that stay inside the bounds."""
+"""Derivatives by differences, with a step for each variable and a measure of their error.
+
+A step is sought, as by Shi, Xie, Xuan and Nocedal, until the third difference is near the noise
+in the function, or until the lower ones stand well above that noise. So it needs no knowledge of
+the variable's size. The noise comes from a table of differences, after More and Wild.
+"""
 
 from collections.abc import Callable
+from math import comb
+from typing import Any
 
 import numpy as np
 
-from .types import Array, Matrix
+from .types import Array, Indices, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
+#: A second difference of this many times the noise is clear, as is a first of its square.
+CLEAR = EPS ** (-1 / 3)
+#: A third difference between these multiples of the noise balances truncation and noise.
+LEAST_THIRD, MOST_THIRD = 10.0, 1000.0
+#: A step changes by at most this factor at a time.
+LARGEST_CHANGE, MAX_TRIES = 1e3, 9
+#: A variable to which nothing responds gets this many longer steps.
+BLIND_TRIES = 2
+#: The step of a forward difference, as a part of a central one.
+FORWARD_SHARE = 1 / 300
+
+#: How far each variable may move from x: below, and above.
+Room = Callable[[Array], tuple[Array, Array]]
 
 
 def precision_of(value: object) -> float:
     """The relative rounding error of a value that a user's function returned."""
-    dtype = getattr(value, "dtype", None)
-    if dtype is not None and dtype.kind == "f" and dtype.itemsize < 8:
-        return float(np.finfo(dtype).eps)
-    return EPS
+    if isinstance(value, float):
+        return EPS
+    try:
+        dtype = np.asarray(value).dtype
+    except (TypeError, ValueError):
+        return EPS
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPS
 
 
-def differences(
-    function: Callable[[Array], Array],
-    x: Array,
-    value: Array,
-    lower: Array,
-    upper: Array,
-    precision: float = EPS,
-) -> tuple[Array, float]:
-    """The Jacobian of `function` at x, where it equals `value`, and the shortest step taken.
+class Differences:
+    """The Jacobian of one function at successive points. A fixed variable gets a column of zeros.
 
-    Differences are central where there is room, and one-sided near a bound or near
-    the edge of the function's domain. A fixed variable gets a column of zeros.
-    `function` must return a new array each time.
+    `function` must return a new array each time. It is called inside the bounds only, and within
+    `room` if that is set.
     """
-    jacobian = np.zeros((value.size, x.size))
-    shortest = np.inf
 
-    def slope(j: int, step: float) -> tuple[Array, float]:
-        point = x.copy()
-        point[j] = min(max(x[j] + step, lower[j]), upper[j])
-        step = point[j] - x[j]
-        shifted = function(point)
+    def __init__(self, function: Callable[[Array], Array], lower: Array, upper: Array) -> None:
+        self.function, self.lower, self.upper = function, lower, upper
+        self.room: Room | None = None
+        self.precision = EPS
+        #: The first steps to try, if the user has a view.
+        self.first_steps: Callable[[Array], Array] | None = None
+        #: Whether forward differences will do, until `sharpen` is called.
+        self.forward = False
+        self.steps: Array | None = None
+        self._sharp_at: Array = np.empty(0)
+        self._sharp: Array = np.empty(0)
+        self._users_state: dict[str, Any] = dict(np.geterr())
+
+    def __call__(self, x: Array, value: Array) -> Array:
+        if self.steps is None:
+            forward, jacobian = self.forward, self.sharpen(x, value)
+            self.forward = forward
+            return jacobian
         with np.errstate(all="ignore"):
-            return (shifted - value) / step, step
+            self._begin(x, value)
+            if self.forward:
+                return self._forward()
+            self._central()
+        return self._jacobian.copy()
 
-    for j in range(x.size):
-        below, above = x[j] - lower[j], upper[j] - x[j]
-        ideal = precision ** (1 / 3) * max(1.0, abs(x[j]))
-        h = min(ideal, max(below, above) / 2)
-        if h <= 4 * EPS * abs(x[j]):
-            continue
-        if min(below, above) >= h:
-            (first, a), (second, b) = slope(j, h), slope(j, -h)
-            if not np.isfinite(first).all():
-                first, a = slope(j, -2 * h)
-            elif not np.isfinite(second).all():
-                second, b = slope(j, 2 * h)
-        else:
-            sign = 1 if above > below else -1
-            (first, a), (second, b) = slope(j, sign * h), slope(j, 2 * sign * h)
-        if a != b:
-            with np.errstate(all="ignore"):
-                jacobian[:, j] = (b * first - a * second) / (b - a)
-        # A variable confined to a narrow interval cannot be wrong by much.
-        shortest = min(shortest, ideal)
-    return jacobian, shortest
+    def sharpen(self, x: Array, value: Array) -> Array:
+        """The best estimate at x. Renews the steps, and sets `noise` for each value, and `errors`,
+        `bends` (second derivatives) and `responses` (their product with the step) by entry."""
+        self.forward, is_first = False, self.steps is None
+        if is_first:
+            guess = self.first_steps or (lambda x: self.precision ** (1 / 3) * _sizes(x))
+            self.steps = np.array(guess(x), float)
+            self._jacobian, self.errors, self.bends, self.responses = np.zeros(
+                (4, value.size, x.size)
+            )
+        elif np.array_equal(x, self._sharp_at):
+            return self._sharp.copy()
+        with np.errstate(all="ignore"):
+            self._begin(x, value)
+            self._measure_noise()
+            assert self.steps is not None
+            before, noise = self.steps.copy(), self.noise
+            self._search(self._free)
+            change = self.steps[self._free] / before[self._free]
+            if change.size and (change.max() > 30 or change.min() < 1 / 30):
+                self._measure_noise()
+                if (self.noise > 10 * noise).any() or (self.noise < noise / 10).any():
+                    self._search(self._free)
+        self._sharp_at, self._sharp = x.copy(), self._jacobian.copy()
+        return self._jacobian.copy()
+
+    def with_steps_of(self, other: "Differences", x: Array, value: Array) -> Array:
+        """Central differences with the steps that another function has found, made longer."""
+        assert other.steps is not None
+        self.steps, self._jacobian = 10 * other.steps, np.zeros((value.size, x.size))
+        return self(x, value)
+
+    def _begin(self, x: Array, value: Array) -> None:
+        self._x, self._value = x, value[:, None]
+        self._below, self._above = x - self.lower, self.upper - x
+        self._shortest = np.maximum(8 * EPS * abs(x), 1e-150)
+        if self.room is not None:
+            self._below, self._above = self.room(x)
+        self._free = np.flatnonzero(np.maximum(self._below, self._above) > 3 * self._shortest)
+
+    def _slopes(self, columns: Indices, offsets: Array) -> tuple[Array, Array]:
+        """The offsets as rounded, and the slope of the chord to each."""
+        x, values = self._x, np.empty((len(columns), len(self._value)))
+        targets = np.minimum(
+            np.maximum(x[columns] + offsets, self.lower[columns]), self.upper[columns]
+        )
+        with np.errstate(**self._users_state):
+            for k, (j, target) in enumerate(zip(columns.tolist(), targets.tolist(), strict=True)):
+                point = x.copy()
+                point[j] = target
+                values[k] = self.function(point)
+        offsets = targets - x[columns]
+        return offsets, (values.T - self._value) / offsets
+
+    def _stencil(self, columns: Indices, count: int) -> list[tuple[Array, Array]]:
+        """Points at h, -h and 2h where there is room, else at h, 2h and 3h. Where the function is
+        not finite on one side, the other is used."""
+        assert self.steps is not None
+        below, above = self._below[columns], self._above[columns]
+        h = np.minimum(
+            np.maximum(self.steps[columns], self._shortest[columns]), np.maximum(below, above) / 3
+        )
+        central, h = np.minimum(below, above) >= h, np.where(above >= below, h, -h)
+        multiples = (1, np.where(central, -1, 2), np.where(central, 2, 3))
+        points = [self._slopes(columns, k * h) for k in multiples[:count]]
+        first, second = (np.isfinite(slopes).all(axis=0) for _, slopes in points[:2])
+        if (edge := central & (first != second)).any():
+            side = np.where(first, h, -h)[edge]
+            for k, (offsets, slopes) in enumerate(points, 1):
+                offsets[edge], slopes[:, edge] = self._slopes(columns[edge], k * side / count)
+        return points
+
+    def _forward(self) -> Array:
+        assert self.steps is not None
+        j, jacobian = self._free, np.zeros(self._jacobian.shape)
+        below, above = self._below[j], self._above[j]
+        # Where noise has forced a long step, a shorter one would be lost in it.
+        share = np.where(self._is_clear[j], FORWARD_SHARE, 1)
+        h = np.minimum(
+            np.maximum(share * self.steps[j], self._shortest[j]), np.maximum(below, above)
+        )
+        offsets, slopes = self._slopes(j, np.where(above >= h, h, -h))
+        jacobian[:, j] = slopes - self.bends[:, j] * offsets / 2
+        if not np.isfinite(jacobian).all():
+            self._central()
+            return self._jacobian.copy()
+        return jacobian
+
+    def _central(self) -> None:
+        (a, first), (b, second) = self._stencil(self._free, 2)
+        self._jacobian[:] = 0
+        self._jacobian[:, self._free] = (b * first - a * second) / (b - a)
+
+    def _search(self, columns: Indices) -> None:
+        """Keeps for each entry the estimate of least error, and for each variable its step."""
+        assert self.steps is not None
+        steps, size = self.steps, self._x.size
+        self._jacobian[:], self.errors[:] = 0, 0
+        self._jacobian[:, columns], self.errors[:, columns] = np.nan, np.inf
+        self._is_clear = np.zeros(size, bool)
+        too_long, too_short, first = np.full(size, np.inf), np.zeros(size), steps.copy()
+        for attempt in range(MAX_TRIES):
+            if not columns.size:
+                break
+            h, third, clarity, is_flat = self._estimate(columns)
+            long = ~(third <= MOST_THIRD)
+            # A step far beyond a clear one may stride over what the function does nearby.
+            wide = ~long & (clarity > LARGEST_CHANGE**2)
+            short = (third < LEAST_THIRD) & (clarity < 0.3) & (h >= 0.99 * steps[columns])
+            short &= np.logical_not(is_flat) | (
+                attempt < BLIND_TRIES + 2 * is_flat.all() * (h.size == size)
+            )
+            factor = np.where(
+                long,
+                np.fmax((10 * LEAST_THIRD / third) ** (1 / 3), 1 / LARGEST_CHANGE),
+                np.clip(1.5 * clarity**-0.5, 1 / LARGEST_CHANGE, LARGEST_CHANGE),
+            )
+            too_long[columns[long]], too_short[columns[short]] = h[long], h[short]
+            new = np.clip(h * factor, 2 * too_short[columns], too_long[columns] / 2)
+            again = (long | short | wide) & (4 * too_short[columns] < too_long[columns])
+            again &= short | (h > 2 * self._shortest[columns])
+            self._is_clear[columns] = clarity > 1e-2
+            steps[columns] = np.where(again, new, np.where(is_flat, first[columns], steps[columns]))
+            columns = columns[again]
+
+    def _estimate(self, columns: Indices) -> tuple[Array, Array, Array, Array]:
+        """For each variable: its step, the third difference over the noise, how clear the lower
+        differences are, and whether nothing responded."""
+        (a, sa), (b, sb), (c, sc) = self._stencil(columns, 3)
+        h, half_bend = abs(a), (sb - sa) / (b - a)
+        cubic = ((sc - sb) / (c - b) - half_bend) / (c - a)
+        slope = sa - a * half_bend + a * b * cubic
+        noise = np.maximum(self.noise[:, None], self.precision * abs(sc * c)) + 1e-300
+        third = abs(cubic) * h**3 * 6 / noise
+        error = (noise * np.where(a * b < 0, 1, 4) + abs(cubic) * h**3) / h
+        flat = (sa == 0) & (sb == 0) & (sc == 0)
+        # An estimate that contradicts one from a shorter step has stridden over something.
+        old, old_error = self._jacobian[:, columns], self.errors[:, columns]
+        agrees = ~(abs(slope - old) > 10 * (error + np.maximum(old_error, self._blind(columns))))
+        better = np.isfinite(error) & np.where(
+            agrees, error <= old_error, h < self._lengths[:, columns]
+        )
+        better |= (old_error == 0) & ~flat & agrees & (error < self._blind(columns))
+        for array, new in (
+            (self._jacobian, slope),
+            (self.errors, np.where(flat, 0, error)),
+            (self.bends, 2 * half_bend),
+            (self.responses, 2 * abs(half_bend) * h),
+            (self._lengths, h + 0 * noise),
+        ):
+            array[:, columns] = np.where(better | (flat & agrees), new, array[:, columns])
+        clarity = np.maximum(2 * abs(half_bend) * h**2 / CLEAR, abs(slope) * h / CLEAR**2) / noise
+        return h, third.max(axis=0), clarity.max(axis=0), flat.all(axis=0)
+
+    def _blind(self, columns: Indices) -> Array:
+        """The slope that the step of the kept estimate could have missed."""
+        return np.asarray((self.noise[:, None] + 1e-300) / self._lengths[:, columns])
+
+    def _measure_noise(self) -> None:
+        """From fourth differences along a line. They are the function's own if the line is too
+        long, and vanish if it is too short, so the least that is not zero counts."""
+        assert self.steps is not None
+        j, x, value = self._free, self._x, self._value[:, 0]
+        self._lengths = np.full(self._jacobian.shape, np.inf)
+        rounding, found = self.precision * abs(value) / 2, np.full(value.size, np.inf)
+        room = np.maximum(self._below[j], self._above[j]) / (1 if self.room is None else j.size)
+        line = np.zeros(x.size)
+        line[j] = np.minimum(self.steps[j] * (0.3 + j * 0.618 % 0.4), room / 8)
+        line[j] *= np.where(self._above[j] >= self._below[j], 1, -1)
+        for share in (1.0, 1e-2, 1e-4, 1e-6) if j.size else ():
+            points = np.clip(x + share * np.arange(1, 7)[:, None] * line, self.lower, self.upper)
+            with np.errstate(**self._users_state):
+                table = np.array([value, *map(self.function, points)])
+            level = np.sqrt((np.diff(table, 4, axis=0) ** 2).mean(axis=0) / comb(8, 4))
+            level = np.where(level > 0, level, np.where(np.isfinite(level), found, np.inf))
+            falling = (level < found / 30) & (level > 30 * rounding)
+            found = np.where(
+                level < found / 30, level, np.maximum(found, np.minimum(level, 3 * found))
+            )
+            if not (falling.any() or (share == 1 and not np.isfinite(table).all())):
+                break
+        self.noise = np.maximum(2 * np.where(np.isfinite(found), found, 0), rounding)
 
 
-def check_derivative(
-    name: str,
-    given: Matrix,
-    function: Callable[[Array], Array],
-    x: Array,
-    lower: Array,
-    upper: Array,
-    precision: float = EPS,
-) -> None:
+def _sizes(x: Array) -> Array:
+    """A first guess, which errs on the short side, since a long step may leave the domain."""
+    return np.where((abs(x) > 1e-3) | (x == 0), np.maximum(abs(x), 1), np.maximum(abs(x), 1e-9))
+
+
+def check_derivative(name: str, given: Matrix, estimator: Differences, x: Array) -> None:
     """Raises ValueError at the entry of a dense Jacobian that differences contradict most."""
-    value = function(x.copy())
-    estimate, step = differences(function, x, value, lower, upper, precision)
-    coarse, _ = differences(function, x, value, lower, upper, 27 * precision)
-    size = np.maximum(abs(estimate), abs(given))
-    allowed = (
-        precision**0.25 * (size + precision**0.25 * size.max(axis=1, keepdims=True))
-        + 10 * abs(estimate - coarse)
-        + 10 * precision * abs(value)[:, None] / step
-    )
-    excess = np.where(lower < upper, abs(estimate - given) - allowed, 0)
-    if (excess > 0).any():
-        i, j = np.unravel_index(np.nanargmax(excess), excess.shape)
-        entry = f"component {j}" if value.size == 1 else f"entry ({i}, {j})"
+    estimate, share = estimator.sharpen(x, estimator.function(x.copy())), estimator.precision**0.25
+    allowed = share * np.maximum(abs(estimate), abs(given)) + 100 * estimator.errors
+    with np.errstate(all="ignore"):
+        allowed += share * estimator.responses + 100 * estimator.noise[:, None] / estimator.steps
+        excess = abs(estimate - given) / allowed
+    excess = np.where((estimator.lower < estimator.upper) & (excess > 1), abs(estimate - given), 0)
+    if excess.any():
+        i, j = np.unravel_index(np.argmax(excess), excess.shape)
+        entry = f"component {j}" if len(estimate) == 1 else f"entry ({i}, {j})"
         raise ValueError(
             f"{name} disagrees with finite differences at {entry}: "
             f"it returned {given[i, j]:.8g}, and they give {estimate[i, j]:.8g}"

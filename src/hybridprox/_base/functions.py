@@ -1,5 +1,6 @@
 """A user's vector function with its derivatives: a block of constraint rows, or an operator."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from . import checks
-from .differences import check_derivative, differences, precision_of
+from .differences import Differences, check_derivative, precision_of
 from .matrices import densify
 from .types import Array, Matrix
 
@@ -27,6 +28,12 @@ def read_derivative(name: str, value: Any) -> Callable[..., Any] | None:
 
 def read_args(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
+
+
+def weakly(method: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A method for its own object to keep, without the cycle that would delay freeing it."""
+    reference = weakref.WeakMethod(method)
+    return lambda x: reference()(x)  # type: ignore[misc]
 
 
 class VectorFunction:
@@ -55,11 +62,12 @@ class VectorFunction:
         self.lower, self.upper = lower, upper
         self.size = 0
         self.precision = 0.0
+        self.differences = Differences(weakly(self.copied_values), lower, upper)
 
     def start(self, x: Array) -> Array:
         """The first evaluation, which reveals the number of values and their precision."""
         value = self.fun(x.copy(), *self.args)
-        self.precision = precision_of(value)
+        self.differences.precision = self.precision = precision_of(value)
         self.size = checks.as_real(f"the result of {self.name}", value).size
         return checks.returned_vector(self.name, value, self.size).copy()
 
@@ -72,9 +80,7 @@ class VectorFunction:
     def jacobian(self, x: Array, values: Array) -> Matrix:
         """Dense, CSR or an operator, as the user chose. `values` must be a copy, taken at x."""
         if self.jac is None:
-            return differences(
-                self.copied_values, x, values, self.lower, self.upper, self.precision
-            )[0]
+            return self.differences(x, values)
         return checks.returned_matrix(
             self.jac_name, self.jac(x.copy(), *self.args), (self.size, x.size)
         )
@@ -89,6 +95,4 @@ class VectorFunction:
     def check_jacobian(self, x: Array) -> None:
         if self.jac is not None and self.size:
             given = np.array(densify(self.jacobian(x, self.copied_values(x))))
-            check_derivative(
-                self.jac_name, given, self.copied_values, x, self.lower, self.upper, self.precision
-            )
+            check_derivative(self.jac_name, given, self.differences, x)

@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Callable, Generator, Mapping
 from enum import IntEnum
 
+from .memory import free_bytes
 from .native import HostRecord
 
 
@@ -15,8 +16,9 @@ class Request(IntEnum):
     TRANSPOSED = 2
     ROW_NORMS = 3
     HESSIAN = 4
-    FACTOR = 5
-    SOLVE = 6
+    PRODUCT = 5
+    SHARPEN = 6
+    MEMORY = 7
 
 
 Handlers = Mapping[int, Callable[[], None]]
@@ -51,7 +53,9 @@ def _serve(
     try:
         while True:
             request = yield
-            if request:
+            if request == Request.MEMORY:
+                record.available = free_bytes()
+            elif request:
                 handlers[request]()
             record.failed = 0
     except GeneratorExit:

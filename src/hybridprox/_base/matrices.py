@@ -38,6 +38,14 @@ def add(a: Matrix, b: Matrix) -> Matrix:
     return a + b if sparse.issparse(a) and sparse.issparse(b) else densify(a) + densify(b)
 
 
+def scaled(matrix: Matrix, left: Array, right: Array) -> Matrix:
+    """diag(left) matrix diag(right), with the same pattern."""
+    if isinstance(matrix, np.ndarray):
+        return left[:, None] * matrix * right
+    values = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def count_entries(matrix: Matrix) -> int:
     return int(matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix))
 
@@ -48,18 +56,18 @@ def is_finite(matrix: Matrix) -> bool:
     return bool(np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all())
 
 
-def row_norms(matrix: Matrix) -> Array:
-    """The 2-norms of the rows; for a tall operator, an estimate from a few products."""
+def row_norms(matrix: Matrix, scale: Array) -> Array:
+    """The 2-norms of the rows of matrix diag(scale); for a tall operator, an estimate."""
     probes = 8
     if sparse.issparse(matrix):
-        squares = matrix.multiply(matrix).sum(axis=1)
+        squares = matrix.multiply(matrix) @ scale**2
     elif isinstance(matrix, LinearOperator) and matrix.shape[0] > probes:
         random = np.random.default_rng(0)
         squares = sum(
-            matrix.matvec(random.standard_normal(matrix.shape[1])) ** 2 / probes
+            matrix.matvec(scale * random.standard_normal(matrix.shape[1])) ** 2 / probes
             for _ in range(probes)
         )
     else:
-        squares = (densify(matrix) ** 2).sum(axis=1)
+        squares = densify(matrix) ** 2 @ scale**2
     norms: Array = np.sqrt(np.asarray(squares, float))
     return norms

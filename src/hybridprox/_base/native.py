@@ -59,14 +59,14 @@ class HostRecord(ctypes.Structure):
         ("callback", ctypes.c_void_p),
         ("failed", ctypes.c_int),
         ("aborted", ctypes.c_int),
-        ("answer", ctypes.c_int),
         ("input", ctypes.c_void_p),
         ("output", ctypes.c_void_p),
-        ("matrix", MatrixView),
+        ("needed", ctypes.c_double),
+        ("available", ctypes.c_double),
     )
 
 
-_ROUTINES = ("dgesv", "dpotrf", "dpotf2", "dsyrk", "dgemv")
+_ROUTINES = ("dgesv", "dgetrf", "dgemm", "dsyrk", "dgemv")
 
 
 class Lapack(ctypes.Structure):

@@ -26,8 +26,8 @@ class Options:
             checks.require_between("options['time_limit']", self.time_limit, closed=True)
 
     @classmethod
-    def read(cls, options: Mapping[str, Any] | None) -> Self:
-        """Checks a user's dict against the fields of this class."""
+    def read(cls, options: Mapping[str, Any] | None, others: Collection[str] = ()) -> Self:
+        """Checks a user's dict against the fields of this class. The caller knows `others`."""
         if options is None:
             return _defaults(cls)  # type: ignore[no-any-return, arg-type]
         if not isinstance(options, Mapping):
@@ -35,7 +35,7 @@ class Options:
         known = cls.__dataclass_fields__
         for name in options:
             if name not in known:
-                close = difflib.get_close_matches(str(name), [*known, "tol"], n=1)
+                close = difflib.get_close_matches(str(name), [*known, "tol", *others], n=1)
                 hint = f"did you mean {close[0]!r}? " if close else ""
                 if close == ["tol"]:
                     hint = "the tolerance is the argument `tol`. "

@@ -1,11 +1,12 @@
 """The feasible set, read from anything that `scipy.optimize.minimize` takes."""
 
+import difflib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from . import checks
 from .functions import VectorFunction, read_args
@@ -31,9 +32,14 @@ class Region:
         matrices: list[Matrix] = []
         limits: list[tuple[Array, Array]] = []
         is_linear: list[bool] = []
+        #: The constraints whose `keep_feasible` is set, by name.
+        self.to_keep: dict[str, Any] = {}
         for index, constraint in enumerate(listed(constraints)):
             name = f"constraints[{index}]"
             is_linear.append(isinstance(constraint, LinearConstraint))
+            keep = getattr(constraint, "keep_feasible", False)
+            if keep is not False and np.count_nonzero(keep):
+                self.to_keep[name] = constraint
             if is_linear[-1]:
                 matrices.append(checks.as_matrix(f"the matrix of {name}", constraint.A, self.n))
                 limits.append(_read_limits(name, constraint, matrices[-1].shape[0]))
@@ -56,24 +62,27 @@ class Region:
     def _add_nonlinear(self, name: str, constraint: Any) -> tuple[Array, Array]:
         if isinstance(constraint, NonlinearConstraint):
             size = self._add_rows(name, constraint.fun, constraint.jac, constraint.hess, ())
+            self._take_step_hint(constraint)
             return _read_limits(name, constraint, size)
         if not isinstance(constraint, Mapping):
             raise TypeError(
                 f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
                 f"not {type(constraint).__name__}"
             )
-        if "fun" not in constraint or not constraint.keys() <= {"type", "fun", "jac", "args"}:
-            raise ValueError(
-                f"{name} must have the keys 'type' and 'fun', and may have 'jac' and 'args'; "
-                f"it has {list(constraint)}"
-            )
+        _check_keys(name, constraint)
         kind = constraint.get("type")
         kind = kind.lower() if isinstance(kind, str) else kind
         checks.require_choice(f"type of {name}", kind, ("eq", "ineq"))
         args = constraint.get("args", ())
-        args = tuple(args) if isinstance(args, list) else read_args(args)
+        is_sequence = isinstance(args, Iterable) and getattr(args, "ndim", 1) > 0
+        args = tuple(args) if is_sequence and not isinstance(args, str) else read_args(args)
         zeros = np.zeros(self._add_rows(name, constraint["fun"], constraint.get("jac"), None, args))
         return zeros, zeros if kind == "eq" else zeros + np.inf
+
+    def _take_step_hint(self, constraint: Any) -> None:
+        step = getattr(constraint, "finite_diff_rel_step", None)
+        if step is not None and self.nonlinear and self.nonlinear[-1].fun is constraint.fun:
+            self.nonlinear[-1].differences.first_steps = lambda x: step * np.maximum(abs(x), 1)
 
     def _add_rows(self, name: str, fun: Any, jac: Any, hess: Any, args: tuple[Any, ...]) -> int:
         rows = VectorFunction(name, fun, jac, hess, args, self.lower, self.upper)
@@ -82,6 +91,17 @@ class Region:
             self.nonlinear.append(rows)
             self.start_values.append(values)
         return rows.size
+
+    def limits(self) -> tuple[Array, Array]:
+        """The lower and the upper limits of the variables, and then of the rows."""
+        return np.append(self.lower, self.row_lower), np.append(self.upper, self.row_upper)
+
+    def refuse_to_keep(self, names: Iterable[str] | None = None, why: str | None = None) -> None:
+        """Warns that `keep_feasible` cannot be honoured; by default, for any constraint."""
+        for name in self.to_keep if names is None else names:
+            reason = why or "only the bounds hold at every evaluation"
+            message = f"keep_feasible of {name} is ignored: {reason}"
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
 
     def restart(self, x: Array) -> None:
         """Makes a point of the box the start."""
@@ -109,6 +129,11 @@ class Region:
     def with_valid_signs(self, y: Array) -> Array:
         return np.where(np.isfinite(np.where(y > 0, self.row_upper, self.row_lower)), y, 0.0)
 
+    def violation(self, g: Array) -> Array:
+        """The most by which a row's value, along the last axis, is outside its limits."""
+        excess: Array = np.maximum(g - self.row_upper, self.row_lower - g).max(axis=-1, initial=0)
+        return excess
+
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
@@ -116,11 +141,13 @@ class Region:
         """g(x)."""
         return np.concatenate([*(f.copied_values(x) for f in self.nonlinear), self.linear @ x])
 
-    def jacobians(self, x: Array, g: Array) -> list[Matrix]:
-        """The Jacobian at x of each block of rows, the linear ones last."""
+    def jacobians(self, x: Array, g: Array, sharp: bool = False) -> list[Matrix]:
+        """The Jacobian at x of each block of rows, the linear ones last. If `sharp`, differences
+        seek their steps afresh and measure their errors."""
         blocks = []
         for rows, values in zip(self.nonlinear, self.split(g), strict=False):
-            block = rows.jacobian(x, values)
+            is_sharp = sharp and rows.jac is None
+            block = rows.differences.sharpen(x, values) if is_sharp else rows.jacobian(x, values)
             blocks.append(block.copy() if hasattr(block, "copy") else block)
         return [*blocks, self.linear]
 
@@ -149,10 +176,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     if isinstance(bounds, Bounds):
         return checks.as_limits("bounds", bounds.lb, bounds.ub, n)
     try:
-        pairs = [
-            (-np.inf if low is None else low, np.inf if high is None else high)
-            for low, high in bounds
-        ]
+        pairs = [(_number(low, -np.inf), _number(high, np.inf)) for low, high in bounds]
     except (TypeError, ValueError):
         raise TypeError(
             "bounds must be a scipy.optimize.Bounds, or a (lower, upper) pair for each variable"
@@ -161,11 +185,23 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     return checks.as_limits("bounds", limits[:, 0], limits[:, 1], n)
 
 
-def _read_limits(name: str, constraint: Any, size: int) -> tuple[Array, Array]:
-    keep_feasible = constraint.keep_feasible
-    if keep_feasible is not False and np.count_nonzero(keep_feasible):
-        warnings.warn(
-            f"keep_feasible of {name} is ignored: only the bounds hold at every evaluation",
-            stacklevel=2,
+def _number(limit: Any, none: float) -> Any:
+    """SciPy lets an array of one element pass for a number."""
+    return none if limit is None else limit if np.isscalar(limit) else np.reshape(limit, ())
+
+
+def _check_keys(name: str, constraint: Mapping[Any, Any]) -> None:
+    """SciPy ignores unknown keys. One that may be a misspelt `jac` or `args` gets a warning."""
+    if "fun" not in constraint or "type" not in constraint:
+        raise ValueError(
+            f"{name} must have the keys 'type' and 'fun', and may have 'jac' and 'args'; "
+            f"it has {list(constraint)}"
         )
+    for key in constraint.keys() - {"type", "fun", "jac", "args"}:
+        if close := difflib.get_close_matches(str(key), ("jac", "args"), 1, 0.5):
+            message = f"the key {key!r} of {name} is ignored; did you mean {close[0]!r}?"
+            warnings.warn(message, OptimizeWarning, stacklevel=5)
+
+
+def _read_limits(name: str, constraint: Any, size: int) -> tuple[Array, Array]:
     return checks.as_limits(name, constraint.lb, constraint.ub, size)

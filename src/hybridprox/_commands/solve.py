@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         default=MAX_BYTES,
         help="after decompression (%(default)s)",
     )
+    add("--relax", action="store_true", help="read integer variables as continuous")
     add("--quiet", action="store_true", help="show no progress")
     flags = parser.parse_args(argv)
     solve.require_distinct(flags.file, flags.json, flags.csv)
@@ -61,7 +63,10 @@ def _solve(parser: Parser, flags: Any) -> int:
         print(f"{time.perf_counter() - began:7.2f} s  {residuals}", file=sys.stderr)
 
     try:
-        model = read_mps(flags.file, max_bytes=flags.max_bytes)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = read_mps(flags.file, max_bytes=flags.max_bytes, relax=flags.relax)
+        for warning in caught:
+            print(f"warning: {warning.message}", file=sys.stderr)
         if not flags.quiet:
             print(f"Read {ascii(model)[1:-1]}.", file=sys.stderr)
         result = solve_qp(

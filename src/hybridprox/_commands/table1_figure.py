@@ -15,7 +15,8 @@ def figure(experiment: Experiment, table: Table) -> Any:
 
     lines = math.ceil(len(experiment.problems) / 5)
     whole = Figure(figsize=(13, 7.5 + 1.9 * lines), layout="constrained")
-    cells, ratios, histories = whole.subfigures(3, height_ratios=(4.3, 3.2, 1.9 * lines))
+    grid = whole.add_gridspec(3, height_ratios=(4.3, 3.2, 1.9 * lines))
+    cells, ratios, histories = (whole.add_subfigure(grid[row]) for row in range(3))
     _draw_cells(cells, experiment, table)
     _draw_ratios(ratios, experiment, table)
     _draw_histories(histories, experiment, lines)

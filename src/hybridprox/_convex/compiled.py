@@ -111,8 +111,8 @@ class CompiledProgram(Program):
     def value(self, x: Array) -> float:
         return self.problem.objective(x)[0]
 
-    def with_newton(self, x: Array) -> Program:
-        return CompiledProgram(self.problem, "newton")
+    def restarted(self, x: Array, inner: str) -> Program:
+        return CompiledProgram(self.problem, inner) if inner else self
 
     def without_objective(self) -> Program:
         return feasibility_program(self.region)

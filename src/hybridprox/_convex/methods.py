@@ -14,10 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import checks
+from .._base.engine import Criterion, Step
+from .._base.outcomes import Outcome
 from .._base.steps import extragradient_step, projection_length
 from .._base.types import Indices
 from .batch import Batch
-from .records import Criterion, Outcome
 
 Rows = Indices | slice
 
@@ -76,6 +77,11 @@ class Method:
     tolerance: Callable[[int, float], float]
     step: Callable[[Batch, Rows], None]
 
+    @property
+    def engine_step(self) -> Step:
+        """The same step as the engine takes it, where the rows have an error too."""
+        return _ENGINE_STEPS[self.step]
+
     def criterion(self, name: str | None) -> Criterion:
         if name is None:
             return next(iter(self.criteria.values()))
@@ -83,6 +89,12 @@ class Method:
         return self.criteria[name]
 
 
+_ENGINE_STEPS: dict[Callable[[Batch, Rows], None], Step] = {
+    _extragradient: Step.EXTRAGRADIENT,
+    _projection: Step.PROJECTION,
+    _take_trial: Step.TAKE_TRIAL,
+    _eckstein_silva: Step.AUXILIARY,
+}
 _HYBRID_TESTS = {"10": Criterion.HYBRID, "simplified": Criterion.SIMPLIFIED}
 
 METHODS = {

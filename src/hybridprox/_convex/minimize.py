@@ -1,6 +1,7 @@
 """`minimize` and `minimize_many`: users' convex programs, in SciPy's terms."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._base.options import read_method, read_threads, read_tol
 from .._base.region import Region
 from .._base.result import Result
 from .._base.types import Array
+from . import scipy_options
 from .compiled import CompiledProblem, CompiledProgram
 from .methods import METHODS
 from .objective import BudgetSpentError, Objective
@@ -57,13 +59,14 @@ def minimize(
     bounds, constraints
         Whatever SciPy takes. Functions are called inside the bounds only.
     tol
-        The limit on the relative primal residual, dual residual and gap.
+        The limit on the relative residuals of each variable and row.
     callback
         `callback(x)` or `callback(intermediate_result)`, after each outer iteration.
         It may raise `StopIteration`.
     options
         `maxiter`, `time_limit`, `disp`, `maxfev`, `inner`, `memory`, `check_derivatives`,
-        `c`, `sigma`, `criterion`, `adaptive` and `scale`.
+        `x_scale`, `c`, `sigma`, `criterion`, `adaptive` and `scale`; and those of SLSQP and
+        trust-constr.
     y0
         Multipliers to start from, one for each constraint row.
 
@@ -72,9 +75,10 @@ def minimize(
     Result
         With multipliers `y` for the rows and `z` for the bounds: grad f + J'y + z = 0.
     """
-    settings = MinimizeOptions.read(options)
-    task = _read_task(method, tol, settings, callback)
     x = checks.as_vector("x0", x0)
+    scipys = scipy_options.translate(options, x.size)
+    settings = MinimizeOptions.read(scipys.options, scipy_options.NAMES)
+    task = _read_task(method, scipys.tol or tol, settings, callback, x.size)
     if isinstance(fun, CompiledProblem):
         extras = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
         _require_unused({**extras, "constraints": constraints})
@@ -84,10 +88,17 @@ def minimize(
     objective = Objective(fun, read_args(args), jac, hess, hessp, task.max_evaluations)
     region = Region(bounds, constraints, x)
     y = region.read_multipliers(y0)
+    if scipys.first_steps is not None:
+        for estimator in (
+            objective.differences(region),
+            *(f.differences for f in region.nonlinear),
+        ):
+            estimator.first_steps = estimator.first_steps or scipys.first_steps
     if settings.check_derivatives:
         with contextlib.suppress(BudgetSpentError):  # the solve then ends at once, and says why
             _check_derivatives(objective, region)
     program = PythonProgram(objective, region, settings.inner)
+    program.warn_of_crossings()
     (result,) = solve(program, task, region.start[None], y[None])
     program.complete(result)
     return task.monitor.finish(result)
@@ -116,8 +127,9 @@ def minimize_many(
             f"problem must be a CompiledProblem, not {type(problem).__name__}; "
             "for Python functions, call `minimize` in a loop"
         )
-    settings = MinimizeOptions.read(options)
-    task = _read_task(method, tol, settings, callback)
+    scipys = scipy_options.translate(options, problem.n)
+    settings = MinimizeOptions.read(scipys.options, scipy_options.NAMES)
+    task = _read_task(method, scipys.tol or tol, settings, callback, problem.n)
     task.threads = read_threads(threads)
     points = checks.as_real("starts", starts)
     if points.ndim != 2 or points.shape[1] != problem.n:
@@ -129,7 +141,11 @@ def minimize_many(
 
 
 def _read_task(
-    method: str | None, tol: float | None, options: MinimizeOptions, callback: Callback | None
+    method: str | None,
+    tol: float | None,
+    options: MinimizeOptions,
+    callback: Callback | None,
+    n: int,
 ) -> Task:
     name = read_method(method, METHODS)
     METHODS[name].criterion(options.criterion)
@@ -138,6 +154,7 @@ def _read_task(
         read_tol(tol),
         options,
         Monitor(options, callback),
+        x_scale=options.read_x_scale(n),
         may_switch=options.inner == "auto",
         memory=int(options.memory),
         max_evaluations=min(int(options.maxfev or UNLIMITED), UNLIMITED),
@@ -149,6 +166,10 @@ def _solve_compiled(
 ) -> list[Result]:
     program = CompiledProgram(problem, options.inner)
     region = program.region
+    if region.to_keep and len(starts):
+        region = copy.copy(region)
+        region.start, program.region = region.clip(starts[0]), region
+        program.warn_of_crossings()
     if np.ndim(y0) == 2:
         if len(y0) != len(starts):
             raise ValueError(f"y0 must have one row for each of the {len(starts)} starts")

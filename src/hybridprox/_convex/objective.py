@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._base import checks
-from .._base.differences import EPS, check_derivative, differences, precision_of
-from .._base.functions import read_derivative
+from .._base.differences import EPS, Differences, check_derivative, precision_of
+from .._base.functions import read_derivative, weakly
 from .._base.region import Region
 from .._base.types import Array, Matrix
 from .records import UNLIMITED
@@ -41,6 +41,13 @@ class Objective:
         self.nfev = self.njev = 0
         self.precision = EPS
         self._gradient: Any = None
+        self._differences: Differences | None = None
+
+    def differences(self, region: Region) -> Differences:
+        if self._differences is None:
+            self._differences = Differences(weakly(self.as_vector), region.lower, region.upper)
+        self._differences.precision = self.precision
+        return self._differences
 
     def value(self, x: Array) -> float:
         if self.nfev >= self.budget:
@@ -59,19 +66,16 @@ class Objective:
         self.precision = max(self.precision, precision_of(value))
         return float(checks.returned_vector("fun", value, 1)[0])
 
-    def gradient(self, x: Array, value: float, region: Region, out: Array) -> float:
-        """Writes the gradient at x, the last argument of `value`, and returns its noise."""
+    def gradient(self, x: Array, value: float, region: Region, out: Array) -> None:
+        """Writes the gradient at x, the last argument of `value`."""
         self.njev += 1
         if self.by_differences:
-            out[:], step = differences(
-                self.as_vector, x, np.array([value]), region.lower, region.upper, self.precision
-            )
-            return self.precision * abs(value) / (2 * step)
+            out[:] = self.differences(region)(x, np.array([value]))[0]
+            return
         gradient = self._gradient if self.jac is None else self.jac(x.copy(), *self.args)
         if self.njev == 1:
             self.precision = max(self.precision, precision_of(gradient))
         out[:] = checks.returned_vector("jac", gradient, x.size)
-        return 0.0
 
     def hessian(self, x: Array) -> Matrix:
         """Dense, CSR or an operator. Requires `has_hessian`."""
@@ -94,6 +98,4 @@ class Objective:
             return
         x, given = region.start, np.empty((1, region.n))
         self.gradient(x, self.value(x), region, given[0])
-        check_derivative(
-            "jac", given, self.as_vector, x, region.lower, region.upper, self.precision
-        )
+        check_derivative("jac", given, self.differences(region), x)

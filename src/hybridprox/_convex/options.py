@@ -1,9 +1,11 @@
 """The options of `minimize` and `solve_qp`; docs/minimize.md says what each means."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._base import checks
 from .._base.options import ProximalOptions
+from .._base.types import Array
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class MinimizeOptions(ConvexOptions):
     inner: str = "auto"
     memory: int = 10
     check_derivatives: bool = False
+    x_scale: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -31,3 +34,9 @@ class MinimizeOptions(ConvexOptions):
         checks.require_count("options['memory']", self.memory)
         checks.require_between("options['memory']", self.memory, 0, 1000)
         checks.require_flag("options['check_derivatives']", self.check_derivatives)
+
+    def read_x_scale(self, n: int) -> Array | None:
+        """None, or SciPy's "jac", leaves the scales to the solver."""
+        if self.x_scale is None or (isinstance(self.x_scale, str) and self.x_scale == "jac"):
+            return None
+        return checks.as_sizes("options['x_scale']", self.x_scale, n)

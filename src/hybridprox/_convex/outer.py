@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.monitor import Monitor
+from .._base.outcomes import Outcome
 from .batch import Batch
 from .methods import Method, Rows
-from .records import Outcome
 
 #: Sees the trial pairs of iteration k before the step. May change c, or end a start.
 Review = Callable[[Batch, Rows, int], None]

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.optimize import LinearConstraint
 
-from .._base.certificates import ray_steps
 from .._base.differences import EPS
 from .._base.host import Handlers
 from .._base.native import LAPACK, address, view_of
@@ -15,9 +14,7 @@ from .._base.region import Region
 from .._base.types import Array, Matrix
 from .objective import BudgetSpentError
 from .records import Inner, ProblemRecord
-
-if TYPE_CHECKING:
-    from .batch import Batch
+from .state import State
 
 
 class Program:
@@ -27,38 +24,34 @@ class Program:
     """
 
     #: What else to try after a stall.
-    stall_hint = " Check that the derivatives are right, and that the problem is smooth and convex."
+    stall_hint = (
+        " Check that the derivatives are right and free of noise, and that the problem is smooth "
+        "and convex. For a kink such as abs(t), split the variable: t = u - v, with u, v >= 0."
+    )
 
-    def __init__(
-        self, region: Region, inner: Inner, linear: Matrix = None, scale: Array | None = None
-    ) -> None:
+    def __init__(self, region: Region, inner: Inner, linear: Matrix = None) -> None:
         self.region = region
         self.inner = inner
         #: Whether Newton systems are assembled in sparse form.
         self.sparse = False
         self._linear = view_of(region.linear if linear is None else linear)
-        scale = np.ones(region.n) if scale is None else scale
-        self._vectors = np.concatenate(
-            (region.lower, region.upper, scale, region.row_lower, region.row_upper)
-        )
-        n, m, first, stride = region.n, region.m, address(self._vectors), self._vectors.itemsize
+        self._limits = np.concatenate(
+            (region.lower, region.row_lower, region.upper, region.row_upper)
+        ).reshape(2, -1)
         self.record = ProblemRecord(
-            n=n,
-            m=m,
+            n=region.n,
+            m=region.m,
             m_nonlinear=region.m_nonlinear,
-            bounded=int(np.count_nonzero(np.isfinite(self._vectors[: 2 * n])) > 0),
-            lower=first,
-            upper=first + n * stride,
-            scale=first + 2 * n * stride,
-            row_lower=first + 3 * n * stride,
-            row_upper=first + (3 * n + m) * stride,
-            length=1.0,
+            bounded=int(np.count_nonzero(np.isfinite(self._limits[:, : region.n])) > 0),
+            keeps_rows=bool(region.to_keep),
+            lower=(first := address(self._limits)),
+            upper=first + self._limits.strides[0],
             precision=EPS,
             linear=self._linear,
             lapack=LAPACK,
         )
 
-    def connect(self, batch: Batch) -> Handlers:
+    def connect(self, batch: State) -> Handlers:
         """The answers to the core's requests. They must not hold on to the batch itself."""
         return {}
 
@@ -70,7 +63,9 @@ class Program:
         """f(x), unless the budget of evaluations is spent."""
         try:
             return self.value(x)
-        except BudgetSpentError:
+        except BudgetSpentError as error:
+            if not self.owns(error):
+                raise
             return math.nan
 
     def owns(self, error: BudgetSpentError) -> bool:
@@ -81,8 +76,8 @@ class Program:
         """Whether that budget allows no more evaluations."""
         return False
 
-    def with_newton(self, x: Array) -> Program:
-        """The same program, to be solved by Newton steps from x."""
+    def restarted(self, x: Array, inner: str) -> Program:
+        """The same program, to be solved from x: by that inner solver, or if "" by the same."""
         raise NotImplementedError
 
     def without_objective(self) -> Program:
@@ -91,12 +86,16 @@ class Program:
 
     def numbers_per_start(self) -> int:
         n, m = self.region.n, self.region.m
-        return 7 * (n + m) + n * (self.region.m_nonlinear + n * (self.inner != Inner.LBFGSB))
+        return (
+            20 * n
+            + 8 * m
+            + n * (self.region.m_nonlinear + (20 if self.inner == Inner.LBFGSB else n))
+        )
 
-    def keeps_falling(self, x: Array, d: Array) -> bool:
+    def keeps_falling(self, x: Array, d: Array, steps: list[float]) -> bool:
         """Whether f falls along the ray, and at a steady rate by the end of the part followed."""
         last_t, last_value, slopes = 0.0, self.value(x), []
-        for t in ray_steps(x):
+        for t in steps:
             value = self.value(x + t * d)
             if value == -math.inf:
                 return True
@@ -106,7 +105,28 @@ class Program:
             last_t, last_value = t, value
         return slopes[-1] < slopes[-2] / 2
 
-    def blame(self, batch: Batch, start: int) -> str:
+    def warn_of_crossings(self) -> None:
+        """Says which `keep_feasible` cannot be honoured, and why."""
+        region = self.region
+        for name, constraint in region.to_keep.items():
+            why = None
+            if not isinstance(constraint, LinearConstraint):
+                why = "only bounds and a LinearConstraint can be kept"
+            elif self.inner == Inner.LBFGSB:
+                why = "L-BFGS-B keeps only the bounds; set options['inner'] to 'newton'"
+            elif not _holds(constraint, region.start):
+                why = "it does not hold at x0. It is kept from the first point at which it does"
+            elif self.record.estimated and np.any(constraint.lb == constraint.ub):
+                why = "finite differences must step off an equality; give every `jac`"
+            if why:
+                region.refuse_to_keep([name], why)
+
+    def blame(self, batch: State, start: int) -> str:
         """The function that is not finite at the trial point."""
         finite = np.isfinite(batch.progress["f"][start]) & np.isfinite(batch.gradient[start]).all()
         return "The constraint function" if finite else "The objective"
+
+
+def _holds(constraint: LinearConstraint, x: Array) -> bool:
+    values, rounding = constraint.A @ x, 32 * EPS * (abs(constraint.A) @ abs(x))
+    return bool(np.all((constraint.lb - rounding <= values) & (values <= constraint.ub + rounding)))

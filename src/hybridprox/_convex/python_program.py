@@ -1,28 +1,29 @@
 """A program given by Python functions, which the core reaches through the host."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._base import checks, matrices
-from .._base.differences import differences
+from .._base.differences import Differences
 from .._base.host import Handlers, Request
 from .._base.native import MatrixView, array_at, view_of
 from .._base.region import Region
 from .._base.result import Result
-from .._base.symmetric import SymmetricSolver
 from .._base.types import Array, Matrix
-from .batch import Batch
 from .objective import BudgetSpentError, Objective
 from .program import Program
 from .records import Inner, JacobianForm
+from .row_room import RowRoom
+from .state import State
 
 #: Without a Hessian, dense Newton steps are chosen up to this many variables,
 #: and up to this many multiplications to form one system.
 DENSE_VARIABLES, DENSE_WORK = 100, 1e8
+#: A gradient by differences costs n calls, so Newton's fewer steps pay up to this many variables.
+ESTIMATED_VARIABLES = 500
 
 
 def dense_newton_is_cheap(region: Region) -> bool:
@@ -33,8 +34,15 @@ class PythonProgram(Program):
     """Serves a batch of one start, which must be `region.start`."""
 
     def __init__(self, objective: Objective, region: Region, inner: str) -> None:
-        self.objective = objective
+        self.objective, self._choice = objective, inner
         self._blocks: list[Matrix] = []
+        self._estimated = [rows for rows in region.nonlinear if rows.jac is None]
+        estimators = [rows.differences for rows in self._estimated]
+        if objective.by_differences:
+            estimators.append(objective.differences(region))
+        room = RowRoom(region) if estimators and region.m > region.m_nonlinear else None
+        for estimator in estimators:
+            estimator.forward, estimator.room = inner != "lbfgsb", room
         if region.nonlinear:
             self._blocks = region.jacobians(region.start, np.concatenate(region.start_values))[:-1]
         chosen, is_sparse = self._choose_inner(region, inner)
@@ -42,6 +50,7 @@ class PythonProgram(Program):
         super().__init__(region, chosen, linear)
         self.sparse = is_sparse
         self.record.jacobian_form = self._form = self._choose_form()
+        self.record.estimated, self.record.has_bend = bool(estimators), objective.by_differences
         self._views: dict[str, MatrixView] = {}
         self._at_start = True
 
@@ -57,7 +66,9 @@ class PythonProgram(Program):
             hessian = self.objective.hessian(region.start)
             if not isinstance(hessian, LinearOperator):
                 return Inner.HESSIAN, sparse.issparse(hessian)
-        return dense if inner == "newton" else Inner.LBFGSB, False
+        is_dear = self.objective.by_differences and region.n <= ESTIMATED_VARIABLES
+        is_dear = is_dear and region.m * region.n**2 <= DENSE_WORK
+        return dense if inner == "newton" or is_dear else Inner.LBFGSB, False
 
     def _choose_form(self) -> JacobianForm:
         if self.sparse:
@@ -68,34 +79,31 @@ class PythonProgram(Program):
             return JacobianForm.OPERATOR
         return JacobianForm.SPARSE
 
-    def connect(self, batch: Batch) -> Handlers:
+    def connect(self, batch: State) -> Handlers:
         region, n = self.region, self.region.n
         self._x, self._gradient = batch.x_trial[0], batch.gradient[0]
         self._progress = batch.progress
-        self._f, self._noise = batch.progress["f"], batch.progress["gradient_noise"]
+        self._f, self._f_noise = batch.progress["f"], batch.progress["f_noise"]
+        self._noise, self._response, self._bend = batch.noise[0], batch.response[0], batch.bend[0]
         self._values = region.split(batch.g[0])
         if self._form == JacobianForm.DENSE:
             self._dense_blocks = region.split(batch.jacobian.reshape(-1, n))
         self._dense_hessian = batch.hessian.reshape(-1, n)
-        handlers: dict[int, Callable[[], None]] = {
+        return {
             Request.EVALUATE: self._evaluate,
             Request.TRANSPOSED: self._multiply_transposed,
+            Request.PRODUCT: self._multiply,
             Request.ROW_NORMS: self._measure_rows,
             Request.HESSIAN: self._evaluate_hessian,
+            Request.SHARPEN: self._sharpen,
         }
-        if self.sparse:
-            handlers |= SymmetricSolver(self.record.host).handlers()
-        return handlers
 
     def _evaluate(self) -> None:
         x, objective = self._x, self.objective
         self._f[0] = f = objective.value(x)
         if not math.isfinite(f):
             return
-        noise = objective.gradient(x, f, self.region, self._gradient)
-        if noise:
-            self._noise[0] = noise
-        dense = self._form == JacobianForm.DENSE
+        objective.gradient(x, f, self.region, self._gradient)
         for k, rows in enumerate(self.region.nonlinear):
             values = self._values[k]
             if self._at_start:
@@ -104,20 +112,54 @@ class PythonProgram(Program):
             else:
                 values[:] = rows.values(x)
                 block = rows.jacobian(x, values)
-            if dense:
-                self._dense_blocks[k][:] = matrices.densify(block)
-            else:
-                self._blocks[k] = block if isinstance(block, LinearOperator) else block.copy()
-        if self._form == JacobianForm.SPARSE and self._blocks:
-            self._publish("jacobian", matrices.sparsify(matrices.stack(self._blocks)))
+            self._store(k, block)
+        self._publish_blocks()
         if self._at_start:
             self._finish_first_evaluation()
+
+    def _store(self, k: int, block: Matrix) -> None:
+        if self._form == JacobianForm.DENSE:
+            self._dense_blocks[k][:] = matrices.densify(block)
+        else:
+            self._blocks[k] = block if isinstance(block, LinearOperator) else block.copy()
+
+    def _publish_blocks(self) -> None:
+        if self._form == JacobianForm.SPARSE and self._blocks:
+            self._publish("jacobian", matrices.sparsify(matrices.stack(self._blocks)))
+
+    def _sharpen(self) -> None:
+        """Renews every derivative that comes from differences, with its error."""
+        if self.objective.by_differences:
+            estimator = self.objective.differences(self.region)
+            self._gradient[:] = estimator.sharpen(self._x, self._f.copy())[0]
+        for k, rows in enumerate(self.region.nonlinear):
+            if rows.jac is None:
+                self._store(k, rows.differences.sharpen(self._x, self._values[k].copy()))
+        self._publish_blocks()
+        self._report_errors(self._weights())
+
+    def _report_errors(self, weights: list[Array]) -> None:
+        parts = [
+            (rows.differences, y)
+            for rows, y in zip(self.region.nonlinear, weights, strict=False)
+            if rows.jac is None
+        ]
+        if self.objective.by_differences:
+            parts.append((self.objective.differences(self.region), np.ones(1)))
+        with np.errstate(all="ignore"):
+            self._noise[:] = 2 * sum(abs(y) @ estimator.errors for estimator, y in parts)
+            self._response[:] = sum(abs(y) @ estimator.responses for estimator, y in parts)
+            self._f_noise[0] = sum(abs(y) @ estimator.noise for estimator, y in parts)
+            bend = abs(np.sum([y @ estimator.bends for estimator, y in parts], axis=0))
+            self._bend[:] = np.where(self._response > 20 * self._noise, bend, 0)
 
     def _finish_first_evaluation(self) -> None:
         self._at_start = False
         self.record.precision = max(
             self.objective.precision, 0.0, *(rows.precision for rows in self.region.nonlinear)
         )
+        if self.record.estimated and np.isfinite(self._gradient).all():
+            self._report_errors([np.zeros(rows.size) for rows in self.region.nonlinear])
         if self.inner == Inner.BFGS and self.objective.has_hessian:
             # The rows' Hessians are unknown, so that of f only starts the estimate.
             hessian = matrices.densify(self.objective.hessian(self._x))
@@ -143,9 +185,15 @@ class PythonProgram(Program):
             product = block.rmatvec(y.copy()) if isinstance(block, LinearOperator) else y @ block
             total += checks.returned_vector(rows.jac_name, product, total.size)
 
+    def _multiply(self) -> None:
+        step = array_at(self.record.host.input, self.region.n)
+        product = array_at(self.record.host.output, self.region.m_nonlinear)
+        product[:] = np.concatenate([np.ravel(block @ step.copy()) for block in self._blocks])
+
     def _measure_rows(self) -> None:
+        scale = array_at(self.record.host.input, self.region.n)
         norms = array_at(self.record.host.output, self.region.m_nonlinear)
-        norms[:] = np.concatenate([matrices.row_norms(block) for block in self._blocks])
+        norms[:] = np.concatenate([matrices.row_norms(block, scale) for block in self._blocks])
 
     def _evaluate_hessian(self) -> None:
         convert = matrices.sparsify if self.sparse else matrices.densify
@@ -168,48 +216,46 @@ class PythonProgram(Program):
     def is_spent(self) -> bool:
         return self.objective.nfev >= self.objective.budget
 
-    def with_newton(self, x: Array) -> Program:
+    def restarted(self, x: Array, inner: str) -> Program:
         self.region.restart(x.copy())
-        return PythonProgram(self.objective, self.region, "newton")
+        return PythonProgram(self.objective, self.region, inner or self._choice)
 
     def complete(self, result: Result) -> None:
         """Adds what only Python knows: the true counts, and the slopes across fixed variables."""
         region, objective = self.region, self.objective
-        estimated = [rows.jac is None for rows in region.nonlinear]
-        if result.success and (objective.by_differences or any(estimated)):
+        if result.success and self.record.estimated:
             for j in np.flatnonzero(region.lower == region.upper).tolist():
-                result.z[j] -= self._slope_across(result.x, region.to_internal(result.y), j)
+                of_f, of_rows = self._slopes_across(result.x, region.to_internal(result.y), j)
+                result.jac[j] += of_f
+                result.z[j] -= of_f + of_rows
         result.nfev, result.njev = objective.nfev, objective.njev
 
-    def _slope_across(self, x: Array, y: Array, j: int) -> float:
-        """The part of the Lagrangian's slope in x_j that differences inside the bounds cannot see.
+    def _slopes_across(self, x: Array, y: Array, j: int) -> Array:
+        """The slopes of f and y'g in x_j that differences inside the bounds cannot see.
 
-        These are the only calls outside the bounds. If they fail, the slope is unknown.
+        These are the only calls outside the bounds. A slope is NaN if the functions are there, or
+        if the budget of evaluations is spent.
         """
         region, objective = self.region, self.objective
 
-        def lagrangian(t: Array) -> Array:
-            point = x.copy()
+        def parts(t: Array) -> Array:
+            point, totals = x.copy(), np.zeros(2)
             point[j] = t[0]
-            total = objective.value(point) if objective.by_differences else 0.0
+            totals[0] = self.value_or_nan(point) if objective.by_differences else 0.0
             for rows, weights in zip(region.nonlinear, region.split(y), strict=False):
-                total += float(weights @ rows.values(point)) if rows.jac is None else 0.0
-            return np.array([total])
+                totals[1] += weights @ rows.values(point) if rows.jac is None else 0.0
+            return totals
 
         here, free = x[j : j + 1], np.array([np.inf])
-        try:
-            with np.errstate(all="ignore"):
-                slope, _ = differences(
-                    lagrangian, here, lagrangian(here), -free, free, self.record.precision
-                )
-        except Exception:
-            return math.nan
-        return float(slope[0, 0])
+        with np.errstate(all="ignore"):
+            estimator = Differences(parts, -free, free)
+            estimator.precision = self.record.precision
+            return estimator.sharpen(here, parts(here))[:, 0]
 
     def without_objective(self) -> Program:
         return feasibility_program(self.region)
 
-    def blame(self, batch: Batch, start: int) -> str:
+    def blame(self, batch: State, start: int) -> str:
         if not np.isfinite(self._f[0]):
             return "fun"
         if not np.isfinite(self._gradient).all():

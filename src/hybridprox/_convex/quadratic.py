@@ -1,40 +1,29 @@
-"""`solve_qp`: for a quadratic program, the model of the Newton step is the subproblem itself."""
+"""`solve_qp` and `QPSolver`: a quadratic program is a problem of the engine as it stands."""
 
-from collections.abc import Mapping
+import math
+import threading
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import qdldl
-from scipy import sparse
-from scipy.linalg import lapack
-from scipy.optimize import LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint
+from tqdm import tqdm
 
-from .._base import checks, matrices
-from .._base.host import Handlers
+from .._base.engine import NO_START, Session
 from .._base.monitor import Callback, Monitor
-from .._base.native import address, view_of
-from .._base.options import read_method, read_tol
-from .._base.region import Region, listed
+from .._base.options import read_method, read_threads, read_tol
 from .._base.result import Result
-from .._base.scaling import equilibrate
-from .._base.symmetric import SymmetricSolver
-from .._base.types import Array, Matrix
-from .batch import Batch
+from .._base.types import Array
 from .methods import METHODS
 from .options import ConvexOptions
-from .program import Program
-from .records import Inner
-from .solve import Task, solve
+from .qp_data import QPData, require_convex
 
-#: Asymmetry that counts as rounding, relative to the largest entry of P.
-ASYMMETRY = 1e-9
-#: Negative curvature that counts as rounding: that of data with six digits, relative to the
-#: sum of a row, and that of arithmetic, relative to the largest entry.
-DATA_ROUNDING, ARITHMETIC_ROUNDING = 1e-5, 1e-13
-#: A ray is flat if its curvature is at most this part of the terms that sum to it.
-FLAT = 1e-14
-#: Factorisations are dense if the data fill at least this part of their matrices.
-DENSE_SHARE = 0.25
+#: `solve_many` shows its progress in this many parts.
+PARTS = 50
+_BUSY = (
+    "this QPSolver is in use by another thread, or by the callback's own solve; "
+    "give each its own copy.copy(solver)"
+)
 
 
 def solve_qp(
@@ -71,109 +60,176 @@ def solve_qp(
         With multipliers such that P x + q + A'y + z = 0, or with a `certificate`.
     """
     settings = ConvexOptions.read(options)
-    method = read_method(method, METHODS)
-    METHODS[method].criterion(settings.criterion)
-    warm = x0 is not None or y0 is not None
-    task = Task(method, read_tol(tol), settings, Monitor(settings, callback), warm=warm)
-    cost = checks.as_vector("q", q)
-    hessian = read_hessian(P, cost.size)
-    rows = listed(constraints)
-    for index, constraint in enumerate(rows):
-        if not isinstance(constraint, LinearConstraint):
-            raise TypeError(
-                f"constraints[{index}] must be a LinearConstraint, "
-                f"not {type(constraint).__name__}; for functions, use `minimize`"
-            )
-    start = np.zeros(cost.size) if x0 is None else checks.as_vector("x0", x0, cost.size)
-    region = Region(bounds, rows, start)
-    y = region.read_multipliers(y0)
-    program = QuadraticProgram(hessian, cost, region, settings.scale)
-    (result,) = solve(program, task, region.start[None], y[None])
-    del result["nfev"], result["njev"]
-    return task.monitor.finish(result)
+    monitor, solver = Monitor(settings, callback), QPSolver.__new__(QPSolver)
+    data = QPData(P, q, bounds, constraints, copy=False)
+    solver._set_up(data, method, tol, settings, callback, monitor.seconds_left())
+    return solver._solve(x0, y0, False, monitor)
 
 
-def read_hessian(value: Any, n: int) -> Matrix:
-    if value is None:
-        return sparse.csr_array((n, n))
-    matrix = checks.as_matrix("P", value, n, n)
-    if sparse.issparse(matrix):
-        transposed = matrix.T.tocsr()
-        same = np.array_equal(matrix.indices, transposed.indices)
-        skew = matrix.data - transposed.data if same else (matrix - transposed).data
-        entries = matrix.data
-    else:
-        skew, entries = matrix - matrix.T, matrix
-    if skew.any():
-        if abs(skew).max() > ASYMMETRY * abs(entries).max():
-            raise ValueError(
-                "P is not symmetric. Pass the whole matrix: from one triangle T, "
-                "that is T + T.T less the diagonal of T"
-            )
-        matrix = checks.as_matrix("P", (matrix + matrix.T) / 2, n)
-    if entries.any() and not _is_semidefinite(matrix, float(abs(entries).max())):
-        raise ValueError("P is not positive semidefinite, so the problem is not convex")
-    return matrix
+class QPSolver:
+    """A quadratic program to solve again and again, as its data change.
 
+    It takes the arguments of `solve_qp`, and copies the data. It keeps their scaling, the ordering
+    and the factors of their matrices, and the last solution with its active set. It pickles and
+    copies. It serves one thread at a time, and raises `RuntimeError` in a second.
+    """
 
-def _is_semidefinite(matrix: Matrix, largest: float) -> bool:
-    sums = abs(matrix) @ np.ones(matrix.shape[0])
-    shift = DATA_ROUNDING * sums + ARITHMETIC_ROUNDING * largest
-    if (2 * matrix.diagonal() + shift >= sums).all():  # Gershgorin
-        return True
-    if _is_dense(matrix):
-        return bool(
-            lapack.dpotrf(matrices.densify(matrix) + np.diag(shift), overwrite_a=True)[1] == 0
+    def __init__(
+        self,
+        P: Any,
+        q: Any,
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        method: str | None = "hybrid",
+        tol: float | None = 1e-6,
+        callback: Callback | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        settings = ConvexOptions.read(options)
+        Monitor(settings, callback)
+        self._set_up(QPData(P, q, bounds, constraints, copy=True), method, tol, settings, callback)
+
+    def _set_up(
+        self,
+        data: QPData,
+        method: str | None,
+        tol: float | None,
+        options: ConvexOptions,
+        callback: Callback | None,
+        seconds: float = math.inf,
+    ) -> None:
+        self._method, self._tol = read_method(method, METHODS), read_tol(tol)
+        self._data, self._options, self._callback = data, options, callback
+        rule = METHODS[self._method]
+        self._tolerance: Callable[[int], float] = lambda k: rule.tolerance(k, options.sigma)
+        self._maxiter, self._lock = int(options.maxiter), threading.Lock()
+        self._session = Session(data.P, data.A, True)
+        criterion = rule.criterion(options.criterion)
+        self._session.choose(options, self._tol, criterion, rule.engine_step, rule.proximal)
+        data.P = require_convex(self._session, data.P, data.A, seconds)
+        #: A monitor with nothing to watch serves every solve.
+        is_watched = options.time_limit is not None or callback is not None or options.disp
+        self._idle = None if is_watched else Monitor(options)
+
+    def update(
+        self,
+        *,
+        q: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        row_lb: Any = None,
+        row_ub: Any = None,
+        P: Any = None,
+        A: Any = None,
+    ) -> None:
+        """Replace any of the data. After an error, the solver is as it was.
+
+        `lb` and `ub` are the bounds, and `row_lb` and `row_ub` the limits of `A`, which stacks the
+        rows of all constraints. A limit may be one number for all, and may be infinite. A matrix
+        that was given as sparse may have no entry outside its first pattern.
+        """
+        if not self._lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            data = self._data
+            vectors = data.revised(q, lb, row_lb, ub, row_ub)
+            if P is not None or A is not None:
+                self._load(*data.revised_matrices(P, A), P is not None)
+            data.vectors = vectors
+        finally:
+            self._lock.release()
+
+    def _load(self, P: Any, A: Any, check: bool) -> None:
+        data = self._data
+        try:
+            self._session.load(P, A, True)
+            data.P, data.A = require_convex(self._session, P, A) if check else P, A
+        except BaseException:
+            self._session.load(data.P, data.A, True)
+            raise
+
+    def solve(self, *, x0: Any = None, y0: Any = None, warm: bool = True) -> Result:
+        """Solve the present problem: from `x0` and `y0` if either is given, else from the last
+        solution if `warm`, else from cold."""
+        if not self._lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            return self._solve(x0, y0, warm, self._idle or Monitor(self._options, self._callback))
+        finally:
+            self._lock.release()
+
+    def _solve(self, x0: Any, y0: Any, warm: bool, monitor: Monitor) -> Result:
+        start = NO_START
+        if x0 is not None or y0 is not None:
+            start, warm = self._data.read_start(x0, y0), True
+        result = self._session.solve(
+            self._data.vectors, start, bool(warm), self._tolerance, self._maxiter, monitor
         )
-    try:
-        factors = qdldl.Solver(
-            sparse.csc_matrix(matrices.sparsify(matrix) + sparse.diags_array(shift))
+        return monitor.finish(result)
+
+    def solve_many(
+        self,
+        *,
+        q: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        row_lb: Any = None,
+        row_ub: Any = None,
+        threads: int | None = None,
+    ) -> list[Result]:
+        """Solve a problem for each row of the arguments, in threads, and return a list of results.
+
+        An argument that is left out, or is a single row, is shared by all. Each problem starts from
+        the solver's last solution, and none changes the solver, so the results do not depend on
+        `threads`, which defaults to one for each processor. `time_limit` covers the whole call,
+        `disp` shows a progress bar, and the callback is not called.
+        """
+        if not self._lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            monitor, count = Monitor(self._options), read_threads(threads)
+            vectors = self._data.stacked(q, lb, row_lb, ub, row_ub)
+            tolerances = np.array([self._tolerance(k) for k in range(min(self._maxiter, 10**5))])
+
+            def solve(part: Array) -> list[Result]:
+                limits = tolerances, monitor.seconds_left(), min(count, len(part))
+                return self._session.solve_many(self._data.vectors, part, *limits)
+
+            if not (monitor.disp and len(vectors)):
+                return solve(vectors) if len(vectors) else []
+            results: list[Result] = []
+            size = max(len(vectors) // PARTS, 4 * count)
+            with tqdm(total=len(vectors), unit=" problems") as bar:
+                for first in range(0, len(vectors), size):
+                    results += solve(vectors[first : first + size])
+                    bar.update(len(results) - first)
+            return results
+        finally:
+            self._lock.release()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays and names alone, so that later releases can read it."""
+        with self._lock:
+            return {
+                "data": self._data.state(),
+                "method": self._method,
+                "tol": self._tol,
+                "options": vars(self._options).copy(),
+                "callback": self._callback,
+                "last": self._session.last_solution(),
+            }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        given = state["data"]
+        data = QPData(
+            given["P"],
+            given["q"],
+            Bounds(given["lb"], given["ub"]),
+            LinearConstraint(given["A"], given["row_lb"], given["row_ub"]),
+            copy=True,
         )
-    except RuntimeError:  # a zero pivot
-        return False
-    return bool((factors.factors()[1] > 0).all())
-
-
-def _is_dense(matrix: Matrix) -> bool:
-    rows, columns = matrix.shape
-    return bool(matrices.count_entries(matrix) >= DENSE_SHARE * rows * columns)
-
-
-class QuadraticProgram(Program):
-    stall_hint = " The problem may be nearly infeasible, or its data may span too many orders."
-
-    def __init__(self, hessian: Matrix, q: Array, region: Region, scaled: bool = True) -> None:
-        n, m = region.n, region.m
-        filled = matrices.count_entries(hessian) + matrices.count_entries(region.linear)
-        is_sparse = filled < DENSE_SHARE * n * (n + m)
-        convert = matrices.sparsify if is_sparse else np.asarray
-        self.hessian, self.q = hessian if sparse.issparse(hessian) else convert(hessian), q
-        linear = region.linear if sparse.issparse(region.linear) else convert(region.linear)
-        x = region.start
-        self._scaling = equilibrate(self.hessian, linear, self.hessian @ x + q, linear @ x, region)
-        super().__init__(
-            region, Inner.CONSTANT, linear, self._scaling.variables if scaled else None
-        )
-        self.sparse = is_sparse
-        self._hessian_view = self.record.hessian = view_of(self.hessian)
-        self.record.q, self.record.length = address(q), self._scaling.length
-
-    def connect(self, batch: Batch) -> Handlers:
-        batch.progress["curvature"] = 1 / self._scaling.weight
-        return SymmetricSolver(self.record.host).handlers() if self.sparse else {}
-
-    def value(self, x: Array) -> float:
-        return float(x @ (self.hessian @ x / 2 + self.q))
-
-    def without_objective(self) -> Program:
-        n = self.region.n
-        return QuadraticProgram(sparse.csr_array((n, n)), np.zeros(n), self.region)
-
-    def keeps_falling(self, x: Array, d: Array) -> bool:
-        """P d = 0 and q'd < 0, beyond what the errors in d could explain."""
-        bend, terms = self.hessian @ d, abs(self.hessian) @ abs(d)
-        is_flat = abs(d @ bend) <= FLAT * (terms @ abs(d))
-        return bool(is_flat and self.q @ d < -1e-7 * (abs(self.q) @ abs(d)))
-
-    def blame(self, batch: Batch, start: int) -> str:
-        return "The objective, which overflowed,"
+        options = ConvexOptions(**state["options"])
+        self._set_up(data, state["method"], state["tol"], options, state["callback"])
+        if state["last"] is not None:
+            self._session.restore(state["last"])

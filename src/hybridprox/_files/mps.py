@@ -1,6 +1,7 @@
 """`read_mps`: linear and quadratic programs in MPS and QPS files."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint
 
 from .._base import checks
 from .._base.types import Array, Indices, Matrix
+from .formats import other_format
 from .sections import Entries, Sections
 from .text import FileError, decode, read_bytes
 
@@ -43,31 +45,45 @@ class Model:
         return f"<{self.name!r}: {self.q.size} variables, {len(self.row_names)} rows>"
 
 
-def read_mps(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Model:
+def read_mps(
+    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES, relax: bool = False
+) -> Model:
     """Read an LP or a QP from a fixed or free MPS file, which may be compressed with gzip.
 
     Solve it with `solve_qp(m.P, m.q, bounds=m.bounds, constraints=m.constraints)`. The result
     also has `name`, `constant`, `maximize`, `variable_names`, `row_names` and `objective(x)`.
 
+    With `relax`, integer variables are read as continuous. Of several RHS, RANGES or BOUNDS sets
+    the first is used, with a warning.
+
     Raises ValueError, with the line number, for anything that is not a continuous LP or QP,
     and for content of more than `max_bytes` (256 MiB) after decompression.
     """
     checks.require_count("max_bytes", max_bytes)
-    name = os.fsdecode(path)
+    checks.require_flag("relax", relax)
+    name, content = os.fsdecode(path), b""
     try:
-        return _assemble(_parse(decode(read_bytes(path, max_bytes))))
+        content = read_bytes(path, max_bytes)
+        file = _parse(decode(content), relax)
+        model = _assemble(file)
     except FileError as error:
+        start = content[:4096].decode("utf-8-sig", "replace").replace("\r\n", "\n")
+        if hint := other_format(content, start):
+            raise ValueError(f"{name}: {hint}") from None
         raise ValueError(f"{name}, {error}" if error.line else f"{name}: {error}") from None
+    for message in file.describe_skipped():
+        warnings.warn(f"{name}: {message}", stacklevel=2)
+    return model
 
 
-def _parse(text: str) -> Sections:
+def _parse(text: str, relax: bool) -> Sections:
     """Fields are split at white space. Only fixed columns allow names with spaces, so those are
     tried second; if both fail, the error is that of the reading which got further."""
     try:
-        return Sections(text, fixed=False)
+        return Sections(text, fixed=False, relax=relax)
     except FileError as free:
         try:
-            return Sections(text, fixed=True)
+            return Sections(text, fixed=True, relax=relax)
         except FileError as fixed:
             raise fixed if (fixed.line or 0) > (free.line or 0) else free from None
 

@@ -32,7 +32,12 @@ _UNSUPPORTED = (
     "LAZYCONS",
     "USERCUTS",
 )
-_DISCRETE = "only continuous variables are supported"
+_DISCRETE = (
+    "only continuous variables are supported. To drop integrality, pass relax=True, or --relax"
+)
+#: What each type of integer bound becomes without integrality.
+_RELAXED = {"LI": "LO", "UI": "UP", "BV": "BV"}
+_NAMED = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
 
 class Entries:
@@ -50,7 +55,7 @@ class Entries:
 
 
 class Sections:
-    def __init__(self, text: str, fixed: bool) -> None:
+    def __init__(self, text: str, fixed: bool, relax: bool) -> None:
         self.name, self.maximize, self.one_triangle = "", False, True
         self.rows: dict[str, int] = {}
         self.columns: dict[str, int] = {}
@@ -62,6 +67,10 @@ class Sections:
         #: The lower and the upper bounds that were given, each with its line.
         self._bounds: tuple[dict[int, tuple[float, int]], ...] = ({}, {})
         self._set_names: dict[str, str] = {}
+        #: For each section, the sets after its first, which are skipped.
+        self.skipped: dict[str, dict[str, None]] = {}
+        self._relax, self._in_markers = relax, False
+        self._marked: set[int] = set()
         self._seen: set[str] = set()
         self._section, self._line = "", 1
         self._read(text, fixed)
@@ -86,6 +95,7 @@ class Sections:
         for self._line, line in lines(text):
             words = line.split()
             if line[0] == "*" or line == "\x1a":
+                self._comment(line)
                 continue
             if line[0] not in " \t" and self._is_header(words, keywords):
                 self._begin(words, line)
@@ -102,6 +112,12 @@ class Sections:
     def _error(self, message: str) -> FileError:
         return FileError(message, self._line)
 
+    def _comment(self, line: str) -> None:
+        """PuLP gives the sense in a comment at the top, which OBJSENSE overrules."""
+        key, _, sense = "".join(line.upper().split()).partition(":")
+        if key == "*SENSE" and sense in _SENSES and not self._seen - {"NAME"}:
+            self.maximize = _SENSES[sense]
+
     def _is_header(self, words: list[str], keywords: set[str]) -> bool:
         """In free format, data too may start in the first column, and bear a keyword's name."""
         word = words[0].upper()
@@ -111,6 +127,8 @@ class Sections:
             return False
         if word == "NAME":
             return "ROWS" not in self._seen or len(words) == 1
+        if word in _NAMED and len(words) == 2:  # a name on the section's line, or a row's value
+            return not (self._section in ("RHS", "RANGES") and words[0] in self.rows)
         return len(words) <= 1 + (
             word in ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
         )
@@ -180,8 +198,16 @@ class Sections:
             and words[1].upper().strip("'\"") == "MARKER"
             and words[1] not in self.rows
         ):
-            raise self._error(f"this is an integer marker; {_DISCRETE}")
+            marker = words[-1].upper().strip("'\"")
+            if marker not in ("INTORG", "INTEND"):
+                raise self._error(f"the marker {_quoted(marker)} is not supported")
+            if not self._relax:
+                raise self._error(f"this is an integer marker; {_DISCRETE}")
+            self._in_markers = marker == "INTORG"
+            return
         column = self.columns.setdefault(words[0], len(self.columns))
+        if self._in_markers:
+            self._marked.add(column)
         for row, word in self._pairs(self.rows, "row", words[1:]):
             self.entries.add(row, column, self._number(word), self._line)
 
@@ -189,7 +215,8 @@ class Sections:
         """RHS and RANGES, whose set name may be missing."""
         named, values = len(words) % 2, self.rhs if self._section == "RHS" else self.ranges
         pairs = list(self._pairs(self.rows, "row", words[named:]))
-        self._require_one_set(words[0] if named else "")
+        if not self._is_first_set(words[0] if named else ""):
+            return
         for row, word in pairs:
             if row in values:
                 raise self._error(f"this row already has an entry in {self._section}")
@@ -200,9 +227,12 @@ class Sections:
 
     def _bound(self, words: list[str]) -> None:
         kind, rest = words[0].upper(), words[1:]
-        if kind in ("BV", "LI", "UI", "SC", "SI"):
+        if kind in ("SC", "SI"):
+            raise self._error(f"bound type {kind} is semi-continuous, which is not supported")
+        if kind in _RELAXED and not self._relax:
             raise self._error(f"bound type {kind} is discrete; {_DISCRETE}")
-        if kind not in ("LO", "UP", "FX", "FR", "MI", "PL"):
+        kind = _RELAXED.get(kind, kind)
+        if kind not in ("LO", "UP", "FX", "FR", "MI", "PL", "BV"):
             raise self._error(f"unknown bound type {_quoted(words[0])}")
         has_value = kind in ("LO", "UP", "FX") or len(rest) == 3
         if len(rest) - has_value not in (1, 2):
@@ -211,7 +241,8 @@ class Sections:
             )
         value = self._limit(rest.pop()) if has_value else 0.0
         column = self._find(self.columns, "column", rest[-1])
-        self._require_one_set(rest[0] if len(rest) == 2 else "")
+        if not self._is_first_set(rest[0] if len(rest) == 2 else ""):
+            return
         sides = {
             "LO": (value, None),
             "UP": (None, value),
@@ -219,6 +250,7 @@ class Sections:
             "FR": (-math.inf, math.inf),
             "MI": (-math.inf, None),
             "PL": (None, math.inf),
+            "BV": (0.0, 1.0),
         }[kind]
         for given, limit in zip(self._bounds, sides, strict=True):
             if limit is not None:
@@ -243,9 +275,17 @@ class Sections:
             raise self._error(f"unknown {noun} {_quoted(name)}")
         return names[name]
 
-    def _require_one_set(self, name: str) -> None:
+    def _is_first_set(self, name: str) -> bool:
         if name and self._set_names.setdefault(self._section, name) != name:
-            raise self._error(f"{self._section} has a second set, {_quoted(name)}; keep only one")
+            self.skipped.setdefault(self._section, {})[name] = None
+            return False
+        return True
+
+    def describe_skipped(self) -> Iterator[str]:
+        for section, names in self.skipped.items():
+            others = ", ".join(map(_quoted, list(names)[:10])) + ", ..." * (len(names) > 10)
+            first = _quoted(self._set_names[section])
+            yield f"{section} has several sets; {first} is used, and not {others}"
 
     def _number(self, word: str, finite: bool = True) -> float:
         try:
@@ -269,6 +309,7 @@ class Sections:
 
     def variable_limits(self) -> tuple[Array, Array]:
         lower, upper = np.zeros(len(self.columns)), np.full(len(self.columns), np.inf)
+        upper[list(self._marked - set(self._bounds[0]) - set(self._bounds[1]))] = 1
         for limits, given in zip((lower, upper), self._bounds, strict=True):
             limits[list(given)] = [value for value, _ in given.values()]
         for column, (value, _) in self._bounds[1].items():

@@ -6,16 +6,18 @@ them costs one sparse factorisation rather than hundreds of Python calls.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._base import matrices
+from .._base.engine import NO_START, Session, stored_forms
 from .._base.monitor import Monitor
 from .._base.options import Options, ProximalOptions
 from .._base.region import Region
-from .._base.result import Status
+from .._base.result import Result, Status
 from .._base.types import Array, Matrix
 from .._variational.diagnosis import diagnose, seek_certificate
 from .._variational.hybrid import hybrid
@@ -36,6 +38,18 @@ MAX_CONTRACTIONS = 10_000
 ROUNDING = 1e-13
 #: Newton's method gets much nearer to exact, so it may claim only this part of that.
 NEWTONS_SHARE = 0.01
+_OPTIONS = ProximalOptions.read(None)
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """How a block's solve ended."""
+
+    status: Status
+    tol: float
+    #: The larger residual of its rows, and what is left of each variable's force.
+    error: float
+    leftover: Array
 
 
 class _Product(Operator):
@@ -99,25 +113,41 @@ class _Block:
                 self.operator = AffineOperator(self.operator.jacobian(start, q), q)
         self.x, self.y = self.region.start, np.zeros(self.region.m)
         self.lipschitz = 0.0
-        self._saddle: Saddle | None = None
+        self._session: Session | None = None
+        self._r = np.empty(0)
 
-    def solve(
-        self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor
-    ) -> tuple[Run, Array]:
-        """The run, and the residual of stationarity that it leaves."""
-        saddle = self._saddle
-        if saddle is None or not np.array_equal(r, self._proximal.r):
-            self._proximal: _Proximal = _Proximal(self.operator if with_f else None, r, centre)
-            self.region.start = self.x
-            saddle = self._saddle = Saddle(self._proximal, self.region, self.y)
-        else:
-            self._proximal.centre = centre
-            saddle.start = saddle.evaluate(saddle.scaled(self.x, self.y))
+    def solve(self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor) -> _Answer:
+        operator = _Proximal(self.operator if with_f else None, r, centre)
+        region = self.region
+        if operator.constant and not region.nonlinear:
+            result = self._solve_affine(operator, tol, monitor)
+            self.x, self.y = result.x, result.y
+            leftover = operator.value(self.x) + region.linear.T @ self.y + result.z
+            error = max(result.residuals["primal"], result.residuals["gap"])
+            return _Answer(result.status, tol, error, leftover)
+        region.start = self.x
+        try:
+            saddle = Saddle(operator, region, self.y)
+        except NotFiniteError:
+            return _Answer(Status.NOT_FINITE, tol, math.inf, 0 * centre)
         run = _run(saddle, tol, monitor)
         self.x, self.y = run.point.x, saddle.multipliers(run.point)
-        return run, np.where(run.held == 0, run.point.h / (saddle.weight * saddle.one), 0)[
-            : saddle.n
-        ]
+        leftover = np.where(saddle.sides(run.point) == 0, run.point.h / saddle.one, 0)
+        return _Answer(run.status, tol, run.verdict.residuals[[0, 2]].max(), leftover[: saddle.n])
+
+    def _solve_affine(self, operator: _Proximal, tol: float, monitor: Monitor) -> Result:
+        """The engine keeps its factors and its active set for as long as r stays."""
+        region, session, start = self.region, self._session, NO_START
+        q, warm = operator.value(np.zeros(region.n)), session is not None
+        if session is None or not np.array_equal(operator.r, self._r):
+            forms = stored_forms(operator.jacobian(0 * q, q), region.linear)
+            session = self._session = Session(*forms, False)
+            if session.is_symmetric():
+                session.load(*forms, True)
+            self._r, start = operator.r, np.append(self.x, self.y)
+        session.choose(_OPTIONS, tol)
+        vectors, maxiter = np.concatenate((q, *region.limits())), int(_OPTIONS.maxiter)
+        return session.solve(vectors, start, warm, lambda k: _OPTIONS.sigma, maxiter, monitor)
 
     def blame(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
         """Finds the scenario that is infeasible, or whose functions are not finite."""
@@ -169,7 +199,7 @@ class GeneralSolver:
                 self._failure = block.blame(Status.NOT_FINITE, self.tol, Monitor(Options()))
                 break
             self._jacobians.append(saddle.jacobian)
-            stiffness[block.rows].flat[:] = 1 / (saddle.weight * saddle.one[: saddle.n] ** 2)
+            stiffness[block.rows].flat[:] = saddle.one[: saddle.n] ** -2.0
         return stiffness
 
     def prepare(self, r: Array) -> float:
@@ -204,34 +234,34 @@ class GeneralSolver:
     ) -> None:
         softness = float((self._first_r / r).max())
         trials = self._newton_trials if self.newton else self._fixed_point_trials
-        for run, residual in trials(block, z.ravel(), r.flatten(), softness, monitor):
-            if run.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not run.residuals.max() <= 1:
+        for answer in trials(block, z.ravel(), r.flatten(), softness, monitor):
+            if answer.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not answer.error <= 1:
                 break
             w_hat = block.x.reshape(x_k.shape)
-            e, error = x_k - w_hat, residual.reshape(r.shape) / r
+            e, error = x_k - w_hat, answer.leftover.reshape(r.shape) / r
             pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
             rounding *= NEWTONS_SHARE if self.newton else 1
             excess = error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2  # test (8)
             # At a solution of 0 there is nothing to measure rounding against but the run's word.
-            is_exact = self.newton and run.is_solved() and run.tol < self.tol * TIGHTENING
-            if (r * excess).sum() <= 0 or is_exact:
-                pairs.error = max(pairs.error, *run.residuals.tolist())
+            is_exact = answer.status == Status.SOLVED and answer.tol < self.tol * TIGHTENING
+            if (r * excess).sum() <= 0 or (self.newton and is_exact):
+                pairs.error = max(pairs.error, answer.error)
                 return
-        if run.status == Status.TIME_LIMIT:
-            pairs.failure = Failure(run.status, block.rows.start)
+        if answer.status == Status.TIME_LIMIT:
+            pairs.failure = Failure(answer.status, block.rows.start)
         else:
             pairs.failure = block.blame(Status.STALLED, self.tol, monitor)
 
     def _newton_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
-    ) -> Iterator[tuple[Run, Array]]:
+    ) -> Iterator[_Answer]:
         for share in (1, TIGHTENING, TIGHTENING**2):
             yield block.solve(True, r, v, share * self.tol, monitor)
 
     def _fixed_point_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
-    ) -> Iterator[tuple[Run, Array]]:
+    ) -> Iterator[_Answer]:
         """Projected steps on G = F + r (. - v): (22) where that contracts, else shorter ones."""
         z = block.x
         g = block.operator.value(z) + r * (z - v)
@@ -239,9 +269,10 @@ class GeneralSolver:
             ratio = block.lipschitz * softness
             length = 1 if ratio < 1 else 1 / (1 + ratio**2)
             target = z - length * g / r
-            run, leftover = block.solve(False, r, target, self.tol * length, monitor)
+            answer = block.solve(False, r, target, self.tol * length, monitor)
             new_g = block.operator.value(block.x) + r * (block.x - v)
-            yield run, new_g + (leftover + r * (target - block.x)) / length
+            normal = (answer.leftover + r * (target - block.x)) / length
+            yield replace(answer, leftover=new_g + normal)
             step = block.x - z
             change = new_g - g - r * step
             if moved := float(step @ (r * step)):
@@ -257,10 +288,8 @@ class GeneralSolver:
 
 
 def _run(saddle: Saddle, tol: float, monitor: Monitor) -> Run:
-    options = ProximalOptions.read(None)
-    return run_method(
-        hybrid(saddle, options, tol), saddle, tol, options.maxiter, monitor, seek_certificate
-    )
+    method = hybrid(saddle, _OPTIONS, tol)
+    return run_method(method, saddle, tol, _OPTIONS.maxiter, monitor, seek_certificate)
 
 
 def _runs(regions: list[Region]) -> Iterator[slice]:

@@ -23,7 +23,7 @@ from .._base.result import Status
 from .._base.steps import projection_length
 from .._base.types import Array
 from .anderson import Anderson
-from .metric import Metric
+from .metric import FIRST_SHARE, Metric
 from .options import HedgingOptions
 from .subproblems import Failure, Pairs, Subproblems
 
@@ -31,10 +31,12 @@ from .subproblems import Failure, Pairs, Subproblems
 #: that the paper's theory holds in the end.
 SPACING, SPACING_GROWTH, MAX_CHANGES = 5, 0.1, 200
 MAX_FAILURES = 8
-#: No unit of a residual is below this part of the variable, or of its force.
+#: No unit of a residual is below this part of its size, however large that is.
 LEAST_SHARE = 1e-2
-#: Where a size vanishes at the solution, this part of the largest seen stands in for it.
-VANISHING_SHARE = 1e-3
+#: Where a variable's own size vanishes, this part of the others' stands in for it.
+VANISHING_SHARE = 0.1
+#: The relative error in x that rounding explains.
+ROUNDING = 1e-13
 
 
 @dataclass
@@ -86,11 +88,12 @@ class Hedging:
         #: The last iterate that was kept.
         self.trial: Trial | None = None
         self.failure: Failure | None = None
-        self._largest, self._units = np.zeros(2), np.full((2, metric.tree.n), np.inf)
+        self._start, self._units = np.zeros(metric.tree.n), np.full((2, metric.tree.n), np.inf)
         self._measured: tuple[Trial, dict[str, float]] | None = None
 
     def run(self, z: Array) -> Status:
         options, metric = self.options, self.metric
+        self._start = self.team.sum(metric.tree.p @ z)
         anderson = Anderson(metric, int(options.anderson))
         plain, landmark, changes, next_change, failures = None, None, 0, 1.0 + SPACING, 0
         while self.nit < options.maxiter:
@@ -185,29 +188,43 @@ class Hedging:
         return Status.SOLVED if is_solved else None
 
     def residuals(self, trial: Trial) -> dict[str, float]:
-        """The largest entries of P_M w_hat and of r P_N d, each relative to its unit: the user's
-        1, unless the problem's own scale is smaller or the variable's much larger."""
+        """The largest entries of P_M w_hat and of r P_N d, each relative to its own unit."""
         if self._measured is not None and self._measured[0] is trial:
             return self._measured[1]
         pairs, shared = trial.pairs, self.metric.tree.shared
-        columns = np.zeros((5, trial.z.shape[1]))
-        columns[0] = _largest(pairs.w_hat)
-        columns[1] = _largest(self.solver.forces(pairs.w_hat))
+        columns = np.zeros((7, trial.z.shape[1]))
+        columns[0] = pairs.w_hat.max(axis=0, initial=-np.inf)
+        columns[1] = -pairs.w_hat.min(axis=0, initial=np.inf)
         columns[2, :shared] = _largest(trial.disagreement)
         columns[3] = _largest(trial.r * np.hstack([trial.mean_d, pairs.d[:, shared:]]))
         columns[4] = pairs.error
+        columns[5] = _largest(self.solver.forces(pairs.w_hat))
+        columns[6] = _largest(trial.multipliers())
         columns = self.team.max(columns)
-        # In these units all variables have about the same curvature.
-        scale = np.array([self.metric.scale, 1 / self.metric.scale])
-        own = (columns[:2] / scale).max(axis=1)
-        # F may vanish at every iterate, but its terms are as large as the curvature times x.
-        self._largest = np.maximum(self._largest, [own[0], own.max()])
-        own = np.maximum(own, VANISHING_SHARE * self._largest)
-        own = np.where(own > 0, own, np.inf)[:, None] * scale
-        self._units = np.maximum(np.minimum(1, own), LEAST_SHARE * columns[:2])
+        self._units = self._find_units(columns[0], -columns[1], columns[5], columns[6])
         primal, dual = (columns[2:4] / self._units).max(axis=1).tolist()
         self._measured = trial, {"primal": max(primal, float(columns[4, 0])), "dual": dual}
         return self._measured[1]
+
+    def _find_units(self, highest: Array, lowest: Array, force: Array, w: Array) -> Array:
+        """Of each variable, and of its force. They depend on the origin through rounding alone.
+
+        A variable's size is how far the scenarios set it apart, or would without w. A force's is
+        F, or what that size changes it by. The distance from the start counts as in stopping.f90.
+        """
+        curvature, scale = self.metric.natural / FIRST_SHARE, self.metric.scale
+        # Where the scenarios cannot agree, w grows without limit; F does not.
+        pull = np.minimum(w / curvature, scale * (force / curvature / scale).max())
+        size = np.maximum(highest - lowest, pull)
+        reach = abs(highest - self._start)
+        size = np.maximum(
+            size, scale * (np.maximum(VANISHING_SHARE * size, self.tol * reach) / scale).max()
+        )
+        sizes = np.array([size, np.maximum(force, curvature * size)])
+        rounding = ROUNDING / self.tol * np.maximum(abs(highest), abs(lowest)) + 1e-300
+        # Within two orders, the user's own 1 is the stricter unit and the less surprising.
+        units = np.clip(1, LEAST_SHARE * sizes, sizes)
+        return np.asarray(np.maximum(units, [rounding, curvature * rounding]))
 
 
 def _largest(array: Array) -> Array:

@@ -55,14 +55,20 @@ class StackedSolver:
         self._t = np.zeros((len(data), m.shape[1]))
         self._is_cold = True
         self._infeasible = self._first_infeasible()
+        # The kernel's allowance for rounding grows with |x|, so it works from a distant bound.
+        nearest, width = np.clip(0, data._lower, data._upper), data._upper - data._lower
+        self._origin = nearest * ((abs(nearest) > 100 * width) | np.isinf(width))
+        self._is_shifted = bool(self._origin.any())
+
+    def _group_sums(self, x: Array) -> Array:
+        sums = np.zeros((len(x), len(self._starts) - 1))
+        for g in range(sums.shape[1]):
+            sums[:, g] = x[:, self._members[self._starts[g] : self._starts[g + 1]] - 1].sum(axis=1)
+        return sums
 
     def _first_infeasible(self) -> Failure | None:
-        data, least = self.data, np.zeros((len(self.data._lower), len(self._starts) - 1))
-        for g in range(least.shape[1]):
-            least[:, g] = data._lower[
-                :, self._members[self._starts[g] : self._starts[g + 1]] - 1
-            ].sum(axis=1)
-        conflicts = least - data._caps > 1e-14 * abs(np.nan_to_num(least))
+        least = self._group_sums(self.data._lower)
+        conflicts = least - self.data._caps > 1e-14 * abs(np.nan_to_num(least))
         if not conflicts.any():
             return None
         s = int(conflicts.any(axis=1).argmax())
@@ -74,12 +80,15 @@ class StackedSolver:
         if self.low_rank:
             u = abs(data._u)
             diagonal = (size.diagonal(0, 1, 2)[:, None, :] @ u**2)[:, 0]
-            largest = size.max(axis=(1, 2))[:, None] * u.max(axis=1) * u.max(axis=(1, 2))[:, None]
+            largest = size.max(axis=(1, 2))[:, None] * u.max(axis=1) ** 2
         else:
-            diagonal, largest = size.diagonal(0, 1, 2), size.max(axis=2)
-        limits = np.concatenate(
-            [abs(a).max(axis=0) for a in (data._lower, data._upper, data._caps)]
-        )
+            diagonal = size.diagonal(0, 1, 2)
+            # Each entry is brought to the units of its row's diagonal, where those are known.
+            with np.errstate(all="ignore"):
+                ratio = np.sqrt(diagonal[:, :, None] / diagonal[:, None, :])
+            largest = (size * np.where((ratio > 0) & (ratio < np.inf), ratio, 1)).max(axis=2)
+        rooms = data._upper - data._lower, data._caps - self._group_sums(data._lower)
+        limits = np.concatenate([room.max(axis=0) for room in rooms])
         limits = limits[(limits > 0) & (limits < 1e19)]
         flat = abs(data._q).mean() / (np.median(limits) if limits.size else 1.0) or 1.0
         curved = np.where(diagonal > 1e-6 * largest, diagonal, largest)
@@ -94,13 +103,14 @@ class StackedSolver:
             scaled = scale[:, None] * data._m * scale
         # Newton's method needs only a bound, and the 2-norm is dear.
         self._lipschitz = np.linalg.norm(scaled, "fro" if self._record.newton else 2, (1, 2))
-        arrays = (
+        origin = self._origin
+        self._arrays = arrays = (
             data._m,
             data._u,
-            data._q,
-            data._lower,
-            data._upper,
-            data._caps,
+            np.ascontiguousarray(self.forces(origin)) if self._is_shifted else data._q,
+            data._lower - origin,
+            data._upper - origin,
+            data._caps - self._group_sums(origin),
             self._lipschitz,
             self._first_r,
         )
@@ -114,6 +124,8 @@ class StackedSolver:
         if self._infeasible:
             return Pairs(z, z, z, failure=self._infeasible)
         record = ctypes.addressof(self._record)
+        if self._is_shifted:
+            z, x_k = z - self._origin, x_k - self._origin[:, : x_k.shape[1]]
         if self._is_cold:  # one scenario's solution is a better start for the rest than 0
             _core.solve_scenarios(record, z[:1], x_k[0], x_k.shape[1], r[:1], sigma, seconds)
             self._t[:], self._is_cold = np.nan_to_num(self._t[0], posinf=0, neginf=0), False
@@ -122,6 +134,8 @@ class StackedSolver:
         )
         self._host.raise_pending()
         pairs, worst = Pairs(*arrays), int(steps.argmin())
+        if self._is_shifted:
+            pairs.w_hat = np.clip(pairs.w_hat + self._origin, self.data._lower, self.data._upper)
         if steps[worst] == OUT_OF_MEMORY:
             raise MemoryError("a scenario's Newton matrix does not fit in memory; give M with a U")
         if steps[worst] < 0:

@@ -35,7 +35,14 @@ class _Stage:
         self.node = np.array([numbers.setdefault(key, len(numbers)) for key in prefixes], np.intc)
         self.shape = (len(numbers), columns.stop - columns.start)
         # Only a node whose scenarios lie on several ranks needs to be exchanged.
-        holders = Counter(key for part in team.gather(list(numbers)) for key in part)
+        parts = team.gather(list(numbers))
+        for key, copy in zip(numbers, parts[team.rank], strict=True):
+            if key != copy:
+                raise TypeError(
+                    f"the history {key!r} does not equal its own copy, so other ranks could not "
+                    "match it. Use labels that compare by value, such as numbers or strings"
+                )
+        holders = Counter(key for part in parts for key in part)
         split = [key for key, count in holders.items() if count > 1]
         self.split_count = len(split)
         self.slots = np.array([i for i, key in enumerate(split) if key in numbers], int)

@@ -1,52 +1,60 @@
 """Why a variational inequality was not solved: it has no solution, or is not monotone."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from .._base import certificates, matrices
+from .._base import certificates, checks, matrices
+from .._base.differences import EPS
+from .._base.engine import Session, stored_forms
 from .._base.monitor import Monitor
 from .._base.options import ProximalOptions
 from .._base.result import Status
-from .._base.types import Array
+from .._base.types import Array, Matrix
 from .hybrid import hybrid
 from .iteration import Run, run_method
 from .operators import AffineOperator
 from .saddle import Point, Saddle
 
+NO_SOLUTION = (
+    "There is no solution: F keeps pulling along the feasible ray from `x` in the direction "
+    "`certificate`. Look for a missing bound or constraint."
+)
 #: A ray counts once solutions are ruled out up to this many times the expected length.
 EXCLUDED = 1e7
 #: F is sampled along it up to this many times the size of the last iterate.
 RAY_STEPS = (1.0, 1e2, 1e4)
-#: The spectrum of the Jacobian is examined up to this many variables.
-LARGEST_SPECTRUM = 1500
 
 
 def seek_certificate(run: Run, before: Point, last: Point) -> bool:
     """A `Review`. The steps of the proximal point method tend to a proof of no solution."""
     saddle, region = run.saddle, run.saddle.region
     y, step = saddle.multipliers(last), last.z - before.z
-    residuals, held = saddle.measure(last, run.tol)
-    if residuals[0] > run.tol:
-        weights = certificates.infeasibility(region, last.x, [(step * saddle.one)[saddle.n :], y])
+    scale = saddle.one[: saddle.n]
+    if saddle.measure(last, run.tol).residuals[0] > run.tol:
+        extent = np.maximum(abs(last.x - saddle.start.x), saddle.length * scale)
+        candidates = [(step * saddle.one)[saddle.n :], y]
+        weights = certificates.infeasibility(region, last.x, extent, candidates)
         if weights is not None:
             run.status, run.certificate = Status.INFEASIBLE, weights
-            run.point, run.residuals, run.held = last, residuals, held
+            run.take(last)
             return True
     # v lies in the saddle operator at z, so every solution z* has <v, z - z*> >= 0.
-    v = _least_element(saddle, last, held)
+    v = _least_element(saddle, last, saddle.sides(last))
     size = float(np.linalg.norm(v))
     if not -v @ (last.z - saddle.start.z) > EXCLUDED * saddle.length * size:
         return False
-    scale = saddle.one[: saddle.n]
 
-    def keeps_pulling(d: Array) -> bool:
+    def keeps_pulling(d: Array, steps: list[float]) -> bool:
         d = d / np.linalg.norm(d / scale)
-        far = (saddle.operator.value(last.x + t * np.linalg.norm(last.z) * d) for t in RAY_STEPS)
-        return all(saddle.weight * (f - last.f) @ d <= size / 2 for f in far)
+        way = np.linalg.norm(last.z - saddle.start.z)
+        far = (saddle.operator.value(last.x + t * way * d) for t in RAY_STEPS)
+        return all((f - last.f) @ d <= size / 2 for f in far)
 
     with np.errstate(all="ignore"):
         candidates = [last.x - before.x, last.x - saddle.start.x]
-        ray = certificates.recession(region, saddle.start.x, candidates, keeps_pulling)
+        ray = certificates.recession(
+            region, saddle.start.x, saddle.length * scale, candidates, keeps_pulling
+        )
     if ray is not None:
         run.status, run.certificate = Status.UNBOUNDED, ray
     return ray is not None
@@ -77,29 +85,41 @@ def diagnose(run: Run, method: str, monitor: Monitor) -> None:
         other = default_run(saddle)
         if other.certificate is not None:
             adopt(other)
-            run.point, run.residuals, run.held = other.point, other.residuals, other.held
-    if run.status in (Status.STALLED, Status.UNBOUNDED) and run.residuals[0] > run.tol:
+            run.point, run.verdict = other.point, other.verdict
+    if run.status in (Status.STALLED, Status.UNBOUNDED) and run.verdict.residuals[0] > run.tol:
         # Without F, the multipliers show a conflict among the rows clearly.
         nothing = AffineOperator(sparse.csr_array((saddle.n, saddle.n)), np.zeros(saddle.n))
         other = default_run(Saddle(nothing, region, np.zeros(region.m)))
         if other.status == Status.INFEASIBLE or run.status == Status.UNBOUNDED:
             if other.status != Status.SOLVED:
                 adopt(other)
-            run.point = saddle.evaluate(saddle.scaled(other.point.x, np.zeros(region.m)))
-            run.residuals, run.held = saddle.measure(run.point, run.tol)
+            run.take(saddle.evaluate(saddle.scaled(other.point.x, np.zeros(region.m))))
+
+
+def has_run_off(run: Run) -> bool:
+    """Whether the best point is so far out that rounding there could hide F's pull along a ray."""
+    way, force = run.point.x - run.saddle.start.x, run.saddle.start.f
+    blur = 1e3 * EPS * abs(way) @ (abs(run.saddle.jacobian) @ abs(way))
+    return bool(0 < -force @ way < blur)
+
+
+def has_falling_secant(run: Run) -> bool:
+    """From the start to the best point."""
+    a, b, margin = run.saddle.start, run.point, run.saddle.operator.precision ** (1 / 3)
+    slack = margin * (abs(a.f) + abs(b.f)) @ abs(a.x - b.x) + 4 * (a.eps + b.eps)
+    return bool((a.f - b.f) @ (a.x - b.x) < -slack)
 
 
 def is_seen_not_monotone(run: Run) -> bool:
-    """By the secant from the start to the best point, or by the last Jacobian."""
-    saddle, margin = run.saddle, run.saddle.operator.precision ** (1 / 3)
-    a, b = saddle.start, run.point
-    slack = margin * (abs(a.f) + abs(b.f)) @ abs(a.x - b.x) + 4 * (a.eps + b.eps) / saddle.weight
-    if (a.f - b.f) @ (a.x - b.x) < -slack:
-        return True
-    scale = sparse.diags_array(saddle.one[: saddle.n])
-    scaled = scale @ saddle.jacobian @ scale
-    if saddle.n <= LARGEST_SPECTRUM:
-        least = linalg.eigvalsh(matrices.densify(scaled + scaled.T) / 2, subset_by_index=(0, 0))[0]
-    else:
-        least = scaled.diagonal().min()
-    return bool(least < -margin * abs(scaled).max())
+    """By that secant, or by the last Jacobian."""
+    saddle, scale = run.saddle, run.saddle.one[: run.saddle.n]
+    jacobian = matrices.scaled(saddle.jacobian, scale, scale)
+    return has_falling_secant(run) or is_indefinite(jacobian, saddle.operator.precision ** (1 / 3))
+
+
+def is_indefinite(jacobian: Matrix, margin: float = 0.0) -> bool:
+    """Whether its symmetric part is, by more than `margin` of its largest entry."""
+    n, size = jacobian.shape[0], float(abs(jacobian).max())
+    shift = sparse.diags_array(np.full(n, max(margin, 1e-12) * size), format="csr")
+    part = checks.as_matrix("the Jacobian", matrices.add((jacobian + jacobian.T) / 2, shift), n)
+    return not Session(*stored_forms(part, np.empty((0, n))), True).examine_top()[1]

@@ -125,13 +125,11 @@ def _test(
     saddle = level.saddle
 
     def is_small(e: Array, point: Point) -> bool:
-        if abs(e).max() <= 1e-3 * tol * min(
-            saddle.scale_at(point), saddle.weight * saddle.one.min()
-        ):
+        if abs(e).max() <= 1e-3 * tol**2 * saddle.scale_at(point):
             return True
         if delta is None:
             return norm(e) <= default
-        users = e / (saddle.weight * saddle.one)
+        users = e / saddle.one
         return math.hypot(level.dual_norm(users[: saddle.n]), norm(users[saddle.n :])) <= delta
 
     return is_small
@@ -148,7 +146,7 @@ def _solve(
         exact = newton.split(newton.state.t, 0.0) if width else newton.state
         yield exact.point
         error = newton.residual(exact)
-        terms = saddle.system.magnitudes @ abs(exact.point.z) + abs(exact.t)
+        terms = saddle.system.terms(exact.point.z) + abs(exact.t)
         passed = is_small(error, exact.point) or bool(
             (abs(error) <= 16 * saddle.operator.precision * terms).all()
         )

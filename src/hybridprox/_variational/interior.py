@@ -67,9 +67,7 @@ class Subproblem:
         self.saddle, self.n = saddle, saddle.n
         n, start = saddle.n, saddle.start
         self.frozen = SaddleSystem()
-        self.frozen.load(
-            sparse.csr_array((n, n)), saddle.rows, saddle.weight * saddle.one, saddle.one
-        )
+        self.frozen.load(sparse.csr_array((n, n)), saddle.rows, saddle.one)
         self.equal = saddle.lower >= saddle.upper
         limits = np.array([saddle.lower, saddle.upper])
         self.inequality = np.isfinite(limits) & ~self.equal
@@ -87,8 +85,7 @@ class Subproblem:
         """(J'y, -J x)."""
         z = np.empty(self.saddle.size)
         z[: self.n], z[self.n :] = x, y
-        product: Array = self.frozen.matrix @ z
-        return product
+        return self.frozen.times(z)
 
     def _excess(self, x: Array) -> Array:
         """A x - b."""
@@ -105,7 +102,7 @@ class Subproblem:
             point = saddle.evaluate(np.append(inside, (signed[1] - signed[0])[n:]))
             scale = saddle.one[:n]
             with np.errstate(all="ignore"):
-                u = saddle.weight * scale * (point.f + saddle.jacobian @ (scale * (x - inside)))
+                u = scale * (point.f + saddle.jacobian @ (scale * (x - inside)))
         else:
             u, point = frozen.u, frozen.point
         y, slope = _core.interior_slacks((-self.step * p).ravel(), self.last.ravel())
@@ -132,7 +129,7 @@ class Subproblem:
         d = system.solve(diagonal, free, np.append(-trial.first - preload[:n], preload[n:] * give))
         if d is None:
             return None
-        change = system.matrix @ d
+        change = system.times(d)
         dp = stiffness * (trial.second + SIGN * np.append(d[:n], -change[n:]))
         # That formula magnifies rounding at a stiff wall, whose share follows from the total.
         d_force = np.append(-trial.first - change[:n], d[n:])

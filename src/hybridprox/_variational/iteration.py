@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.monitor import Monitor
+from .._base.monitor import PROGRESS, Monitor
 from .._base.result import Status
 from .._base.types import Array
-from .saddle import Point, Saddle
+from .saddle import Point, Saddle, Verdict
 
 RESIDUALS = ("primal", "dual", "gap")
-#: An iteration is idle unless it leaves at most this part of the best residual.
-PROGRESS = 0.95
 #: Idle iterations in which the method was stuck, before giving up.
 PATIENCE = 12
+#: Newton steps without smoothing try to finish from this part of the expected length, and from
+#: this much less each time that they fail.
+NEAR, NEARER, MAX_POLISHING_STEPS = 1e-7, 1e-2, 5
+LEAST_DAMPING, DAMPING = 1e-13, 1e-5
 
 
 @dataclass(frozen=True)
@@ -29,26 +31,60 @@ class Iteration:
 Method = Iterator[Point | Iteration]
 
 
-@dataclass
 class Run:
-    saddle: Saddle
-    tol: float
-    point: Point
-    residuals: Array
-    held: Array
-    status: Status = Status.ITERATION_LIMIT
-    nit: int = 0
-    certificate: Array | None = None
+    """The best point so far, with its verdict."""
 
-    def offer(self, point: Point) -> Array:
-        """Keeps the point if it is the best so far, and returns its residuals."""
-        residuals, held = self.saddle.measure(point, self.tol)
-        if residuals.max() <= self.residuals.max():
-            self.point, self.residuals, self.held = point, residuals, held
-        return residuals
+    def __init__(self, saddle: Saddle, tol: float) -> None:
+        self.saddle, self.tol = saddle, tol
+        self.status, self.nit = Status.ITERATION_LIMIT, 0
+        self.certificate: Array | None = None
+        self.take(saddle.start)
+        self._near = min(NEAR, tol) * saddle.length
+
+    def take(self, point: Point, settled: bool = False) -> None:
+        self.point, self.verdict = point, self.saddle.measure(point, self.tol, settled)
+
+    def offer(self, point: Point) -> Verdict:
+        verdict = self._compare(point)
+        if verdict.miss <= self._near and not self.is_solved():
+            self._near = NEARER * verdict.miss
+            self._polish(point, verdict)
+        return verdict
+
+    def _compare(self, point: Point) -> Verdict:
+        verdict = self.saddle.measure(point, self.tol)
+        if point.blocks and verdict.residuals.max() <= self.tol:
+            point = self.saddle.sharpened(point)
+            verdict = self.saddle.measure(point, self.tol)
+        if verdict.miss <= self.verdict.miss or verdict.residuals.max() <= self.tol:
+            self.point, self.verdict = point, verdict
+        return verdict
+
+    def _polish(self, point: Point, verdict: Verdict) -> None:
+        """Where the solution is not unique, an undamped step slides far along the solutions."""
+        damping = LEAST_DAMPING
+        for _ in range(MAX_POLISHING_STEPS):
+            if (better := self.saddle.polished(point, damping)) is None:
+                return
+            new = self._compare(better)
+            if self.is_solved():
+                return
+            if new.miss < verdict.miss:
+                point, verdict = better, new
+            elif damping == LEAST_DAMPING:
+                damping = DAMPING
+            else:
+                return
+
+    def settle(self, final: bool) -> None:
+        """Gives the best point its last chances, now that the steps have stopped improving."""
+        self.take(self.saddle.sharpened(self.point))
+        self._polish(self.point, self.verdict)
+        if final and not self.is_solved():
+            self.take(self.point, settled=True)
 
     def is_solved(self) -> bool:
-        return bool(self.residuals.max() <= self.tol)
+        return bool(self.verdict.residuals.max() <= self.tol)
 
 
 #: Sees the last trial points of two successive iterations, and may end the run.
@@ -62,10 +98,13 @@ def run_method(
     maxiter: int,
     monitor: Monitor,
     review: Review | None = None,
+    final: bool = True,
 ) -> Run:
-    run = Run(saddle, tol, saddle.start, *saddle.measure(saddle.start, tol))
+    """Unless `final`, a run that stalls will be begun again, so it gives up sooner."""
+    patience = PATIENCE if final else PATIENCE // 3
+    run = Run(saddle, tol)
     before = trial = saddle.start
-    residuals, record, hopeless = run.residuals, np.inf, 0
+    residuals, record, hopeless = run.verdict.residuals, np.inf, 0
 
     def report() -> bool:
         named = dict(zip(RESIDUALS, residuals.tolist(), strict=True))
@@ -77,7 +116,7 @@ def run_method(
             return run
         event = next(method)
         if isinstance(event, Point):
-            trial, residuals = event, run.offer(event)
+            trial, residuals = event, run.offer(event).residuals
             if run.is_solved():
                 run.nit += 1
                 report()
@@ -86,14 +125,18 @@ def run_method(
         if monitor.listening and report():
             run.status = Status.STOPPED
             return run
-        if run.residuals.max() <= PROGRESS * record:
-            record, hopeless = run.residuals.max(), 0
+        if run.verdict.miss < PROGRESS * record:
+            record, hopeless = run.verdict.miss, 0
         else:
             hopeless += event.stuck
+            if event.stuck and hopeless % (PATIENCE // 4) == 0:
+                run.settle(final)
+                if run.is_solved():
+                    break
             if review is not None and review(run, before, trial):
                 return run
-        if hopeless >= PATIENCE or run.nit >= maxiter:
-            run.status = Status.STALLED if hopeless >= PATIENCE else Status.ITERATION_LIMIT
+        if hopeless >= patience or run.nit >= maxiter:
+            run.status = Status.STALLED if hopeless >= patience else Status.ITERATION_LIMIT
             return run
         before = trial
     run.status = Status.SOLVED

@@ -49,7 +49,7 @@ class Prox:
         self.saddle.linearise(point)
         system = self.saddle.system
         d = system.solve(diagonal + 1 / self.step, free, right_side)
-        return None if d is None else (d, system.matrix @ d + d / self.step)
+        return None if d is None else (d, system.times(d) + d / self.step)
 
 
 @dataclass

@@ -10,6 +10,7 @@ from .._base import checks, matrices
 from .._base.differences import EPS
 from .._base.functions import VectorFunction
 from .._base.region import Region
+from .._base.sparse_differences import SparseDifferences, read_pattern
 from .._base.types import Array, Matrix
 
 
@@ -49,6 +50,16 @@ class Operator:
     def check_jacobian(self, x: Array) -> None:
         """Raises ValueError if differences contradict a user's Jacobian."""
 
+    def use_sparsity(self, pattern: Any) -> None:
+        """Has differences, if they are used, look at these entries alone."""
+
+    def sharpen(self, x: Array, value: Array) -> None:
+        """Has differences, if they are used, seek their steps afresh."""
+
+    def noise(self) -> Array | float:
+        """The error of each value, if differences have measured it."""
+        return 0.0
+
 
 class AffineOperator(Operator):
     constant = True
@@ -78,6 +89,16 @@ class PythonOperator(Operator):
             self._function.jac = lambda x: jac(x, *self._extras())
         self.wanted = 1.0 if requests else None
         self._last_eps = 0.0
+        self._grouped: SparseDifferences | None = None
+
+    def use_sparsity(self, pattern: Any) -> None:
+        function = self._function
+        if function.jac is not None:
+            return
+        pattern = read_pattern("jac_sparsity", pattern, self._n)
+        self._grouped = SparseDifferences(
+            function.copied_values, pattern, function.lower, function.upper
+        )
 
     def _extras(self) -> tuple[Any, ...]:
         return self._args if self.wanted is None else (self.wanted, *self._args)
@@ -105,6 +126,8 @@ class PythonOperator(Operator):
 
     def jacobian(self, x: Array, value: Array) -> Matrix:
         self.njev += 1
+        if self._grouped is not None:
+            return self._grouped(x, value, self.precision)
         jacobian = self._function.jacobian(x, value)
         if isinstance(jacobian, LinearOperator):
             return matrices.densify(jacobian)
@@ -113,6 +136,13 @@ class PythonOperator(Operator):
     def check_jacobian(self, x: Array) -> None:
         self.value(x)
         self._function.check_jacobian(x)
+
+    def sharpen(self, x: Array, value: Array) -> None:
+        if self._function.jac is None and self._grouped is None:
+            self._function.differences.sharpen(x, value)
+
+    def noise(self) -> Array | float:
+        return getattr(self._function.differences, "noise", 0.0)
 
 
 def read_operator(

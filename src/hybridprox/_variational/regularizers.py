@@ -51,7 +51,7 @@ class Regularizer:
 
     def scaled_size(self, saddle: Saddle, x: Array) -> float:
         """About the norm of the Hessian in the saddle's units."""
-        squares = saddle.weight * saddle.one[: saddle.n] ** 2
+        squares = saddle.one[: saddle.n] ** 2
         size = max(
             (squares * self.hessian(x).diagonal()).max(), (squares @ self.basis**2).max(initial=0)
         )
@@ -71,7 +71,7 @@ class GeneralProx(Prox):
     def value(self, point: Point) -> Array:
         saddle, value = self.saddle, super().value(point)
         pull = self.chi * (self.h.gradient(point.x) - self.anchor)
-        value[: saddle.n] = saddle.weight * saddle.one[: saddle.n] * pull
+        value[: saddle.n] = saddle.one[: saddle.n] * pull
         return value
 
     def solve(
@@ -85,8 +85,7 @@ class GeneralProx(Prox):
             saddle.linearise(point)
             top = matrices.add(saddle.top, self.chi * h.hessian(point.x))
             rows = matrices.stack([saddle.rows, np.sqrt(self.chi) * h.basis.T])
-            right = np.append(saddle.one, np.full(extra, saddle.weight**-0.5))
-            h.system.load(top, rows, saddle.weight * right, right)
+            h.system.load(top, rows, np.append(saddle.one, np.ones(extra)))
             self._loaded = True
         own = np.where(np.arange(saddle.size) < saddle.n, DAMPING, 1 / self.step)
         d = h.system.solve(
@@ -96,7 +95,7 @@ class GeneralProx(Prox):
         )
         if d is None:
             return None
-        return d[: saddle.size], (h.system.matrix @ d)[: saddle.size] + own * d[: saddle.size]
+        return d[: saddle.size], h.system.times(d)[: saddle.size] + own * d[: saddle.size]
 
 
 def read_form(name: str, value: Any, n: int) -> Matrix:

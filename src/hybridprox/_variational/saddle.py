@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _core
 from .._base import matrices
-from .._base.differences import differences
+from .._base.differences import EPS, Differences
 from .._base.functions import VectorFunction
 from .._base.region import Region
 from .._base.scaling import Scaling, equilibrate
@@ -15,12 +14,14 @@ from .._base.types import Array, Matrix
 from .linear import SaddleSystem
 from .operators import Operator
 
-#: A residual of this many rounding errors counts as zero.
-ROUNDING_ERRORS = 100
-#: No unit is below this part of the value or the limit that its residual is compared with.
-LEAST_SHARE = 1e-4
-#: The problem's own scale is that of z, but within this factor of the expected length.
+#: The scale of a point is its distance from the start, but within this factor of the expected one.
 SCALE_RANGE = 1e4
+#: Noise excuses a force only up to this part of its size at the start.
+MOST_NOISE = 1e-4
+#: A point is near another within this part of its distance from the start.
+NEARBY = 1e-2
+#: An estimate of the rows' Hessian is renewed after a relative change of this size.
+STALE = 0.05
 
 
 class NotFiniteError(Exception):
@@ -37,6 +38,16 @@ class Point:
     f: Array
     eps: float
     blocks: list[Matrix]
+    #: J'y, scaled.
+    pull: Array
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The residuals of the stopping test, and the largest scaled miss, which shows progress."""
+
+    residuals: Array
+    miss: float
 
 
 class Saddle:
@@ -60,20 +71,23 @@ class Saddle:
         #: The Jacobian of F at the point last linearised.
         self.jacobian = _tamed(operator.jacobian(x, f), first=True)
         rows = matrices.stack([*blocks, self._linear])
-        scaling = equilibrate(self.jacobian, rows, f, g, region)
-        self._set_units(
-            scaling if scaled else Scaling(np.ones(self.n), np.ones(region.m), 1.0, scaling.length)
+        scaling = equilibrate(
+            self.jacobian, rows, f, _snapped(g, abs(rows) @ abs(x), region), region
         )
+        if not scaled:
+            length = scaling.length * float(scaling.variables.max())
+            scaling = Scaling(np.ones(self.n), np.ones(region.m), length)
+        self._set_units(scaling)
         self.start = self._point(self.scaled(x, y), x, f, g, blocks)
         self.system = SaddleSystem()
-        self._linearised: Point | None = self.start
+        self._bends: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
+        self._linearised = self.start
         self._load(self.start)
 
     def _set_units(self, scaling: Scaling) -> None:
-        region, self.weight, self.length = self.region, scaling.weight, scaling.length
-        #: The user's (x, y) is `one` z, and H is `weight` `one` times the user's.
-        self.one = np.append(scaling.variables, scaling.rows / scaling.weight)
-        self._left = self.weight * self.one
+        region, self.length = self.region, scaling.length
+        #: The user's (x, y) is `one` z, and H is `one` times the user's.
+        self.one = np.append(scaling.variables, scaling.rows)
         low, high = region.row_lower, region.row_upper
         self._offset = np.nan_to_num(np.where(abs(low) < abs(high), low, high), posinf=0)
         self.lower, self.upper = (
@@ -98,19 +112,21 @@ class Saddle:
         g = self.region.values(x)
         return self._point(z, x, f, g, self._blocks(x, g))
 
-    def _blocks(self, x: Array, g: Array) -> list[Matrix]:
-        blocks = self.region.jacobians(x, g)[:-1]
+    def _blocks(self, x: Array, g: Array, sharp: bool = False) -> list[Matrix]:
+        blocks = self.region.jacobians(x, g, sharp)[:-1]
         return [matrices.densify(b) if isinstance(b, LinearOperator) else b for b in blocks]
 
     def _point(self, z: Array, x: Array, f: Array, g: Array, blocks: list[Matrix]) -> Point:
         with np.errstate(all="ignore"):
-            h = np.concatenate((f, self._offset - g))
+            h, pull = np.concatenate((f, self._offset - g)) * self.one, np.zeros(self.n)
             if g.size:
                 *curved, straight = self.region.split(z[self.n :] * self.one[self.n :])
-                h[: self.n] += self._transposed @ straight
+                pull = self._transposed @ straight
                 for block, y in zip(blocks, curved, strict=True):
-                    h[: self.n] += y @ block
-            return Point(z, h * self._left, x, f, self.weight * self.operator.eps, blocks)
+                    pull += y @ block
+                pull *= self.one[: self.n]
+                h[: self.n] += pull
+            return Point(z, h, x, f, self.operator.eps, blocks, pull)
 
     def linearise(self, point: Point) -> None:
         """Makes `system` hold the Jacobian of H at the point."""
@@ -128,32 +144,111 @@ class Saddle:
         weights = self.region.split(self.multipliers(point))
         for rows, y, block in zip(self.region.nonlinear, weights, point.blocks, strict=False):
             if y.any():
-                top = matrices.add(top, _tamed(_bend(rows, point.x, y, block)))
+                top = matrices.add(top, _tamed(self._bend(rows, point.x, y, block)))
         self.top, self.rows = top, matrices.stack([*point.blocks, self._linear])
-        self.system.load(top, self.rows, self._left, self.one)
+        self.system.load(top, self.rows, self.one)
+
+    def _bend(self, rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
+        """Differences of differences cost 4 n^2 calls, so they serve until y or y'J change."""
+        if rows.jac is not None or rows.hess is not None:
+            return _bend(rows, x, y, block)
+        now, kept = (y, (y @ block) * self.one[: self.n]), self._bends.get(rows.name)
+        if kept is None or any(
+            abs(a - b).max() > STALE * abs(a).max() for a, b in zip(now, kept[0], strict=True)
+        ):
+            kept = self._bends[rows.name] = now, _bend(rows, x, y, block)
+        return kept[1]
 
     def scale_at(self, point: Point) -> float:
-        size = float(abs(point.z).max())
+        size = float(abs(point.z - self.start.z).max())
         return min(max(size, self.length / SCALE_RANGE), self.length * SCALE_RANGE)
 
     def eps_unit(self, point: Point) -> float:
-        """The unit of a scaled eps, which is a product of a length and a force."""
-        return min(self.weight, self.scale_at(point) ** 2)
+        """The unit of an eps: the user's 1, or the work of F on the way from the start if less."""
+        work = np.maximum(abs(self.start.f), abs(point.f)) @ abs(point.x - self.start.x) / 2
+        return min(1.0, float(work) or 1.0)
 
-    def measure(self, point: Point, tol: float) -> tuple[Array, Array]:
-        """The relative primal residual, dual residual and gap, and the side at which each entry
-        is held: -1, 0 or 1."""
-        z, precision = abs(point.z), self.operator.precision
-        # Far enough along a ray, rounding would excuse any residual.
-        trusted = np.minimum(z, self.length * SCALE_RANGE**2)
-        noise = min(ROUNDING_ERRORS * precision / tol, 1.0)
-        terms = max(noise, LEAST_SHARE) * abs(np.concatenate((point.f, self._offset))) * self._left
-        terms += noise * (self.system.magnitudes @ trusted)
-        limits = (self.lower, self.upper, self.one, self.n, self.weight, self.scale_at(point))
-        residuals, held = _core.natural_residuals(point.z, point.h, terms, *limits, noise)
+    def measure(self, point: Point, tol: float, settled: bool = False) -> Verdict:
+        """`settled` says that the steps have stopped improving."""
+        verdict = self._judge(point, tol, settled)
+        if verdict.residuals.max() <= tol:
+            # The allowances rest on a Jacobian, which must come from near the point.
+            away, way = abs(point.x - self._linearised.x), abs(point.x - self.start.x)
+            scale = self.one[: self.n]
+            is_curved = point.blocks or not self.operator.constant
+            if is_curved and (away / scale).max() > NEARBY * (way / scale).max():
+                self.linearise(point)
+                return self._judge(point, tol, settled)
+        return verdict
+
+    def _judge(self, point: Point, tol: float, settled: bool) -> Verdict:
+        n, start, scale = self.n, self.start, self.one[: self.n]
+        table, noise = np.zeros((7, self.size)), np.zeros((2, n))
+        table[0], table[1, :n], table[1, n:] = point.z, point.f * scale, -point.h[n:]
+        table[2, :n], table[3, :n], table[4, :n] = point.pull, start.z[:n], start.f * scale
+        table[5], table[6] = self.lower, self.upper
+        if (precision := self.operator.precision) > EPS:
+            noise[0] = 4 * precision * (abs(point.z[:n]) + abs(point.z - start.z)[:n])
+            noise[1] = 4 * precision * abs(table[1, :n])
+        if point.blocks or settled:
+            most = max(MOST_NOISE, tol) * abs(table[[1, 2, 4], :n]).max(axis=0)
+            noise[1] += np.minimum(scale * self._errors(point, settled), most)
+        residuals, miss = self.system.session.judge(table, noise, self.length, tol, settled)
         if point.eps != 0:
-            residuals[2] = np.maximum(residuals[2], point.eps / self.eps_unit(point))
-        return residuals, held
+            share = point.eps / self.eps_unit(point)
+            residuals[2], miss = max(residuals[2], share), max(miss, share * self.length)
+        return Verdict(residuals, miss)
+
+    def _errors(self, point: Point, settled: bool) -> Array:
+        """Of each force: from rows whose Jacobians are differences, and from noise in F."""
+        errors = np.zeros(self.n) + settled * 4 * self.operator.noise()
+        weights = self.region.split(abs(self.multipliers(point)))
+        for rows, y in zip(self.region.nonlinear, weights, strict=False):
+            if rows.jac is None:
+                errors += 4 * y @ rows.differences.errors
+        return errors
+
+    def sharpened(self, point: Point) -> Point:
+        """The same point, once differences have found their steps and errors there."""
+        self.operator.sharpen(point.x, point.f)
+        if all(rows.jac for rows in self.region.nonlinear):
+            return point
+        g = self.region.values(point.x)
+        return self._point(point.z, point.x, point.f, g, self._blocks(point.x, g, sharp=True))
+
+    def sides(self, point: Point) -> Array:
+        """For each variable and row: 1 or -1 if it is nearer to the limit that its force points to
+        than that force is to zero, or is an equality; else 0."""
+        n = self.n
+        position, force = np.append(point.z[:n], -point.h[n:]), np.append(-point.h[:n], point.z[n:])
+        shifted = position + force
+        return np.where(shifted >= self.upper, 1, np.where(shifted <= self.lower, -1, 0))
+
+    def polished(self, point: Point, damping: float) -> Point | None:
+        """A Newton step on the piece that `sides` names, which leaves no trace of smoothing."""
+        n, sides = self.n, self.sides(point)
+        limit = np.where(sides > 0, self.upper, np.where(sides < 0, self.lower, 0))
+        free = np.append(sides[:n] == 0, sides[n:] != 0)
+        self.linearise(point)
+        move = np.where(free, 0, limit - point.z)
+        residual = point.h + self.system.times(move)
+        residual[n:] += limit[n:]
+        residual[n:] *= abs(residual[n:]) > 2 * EPS * abs(self._offset * self.one[n:] + limit[n:])
+        step = self.system.solve(np.full(self.size, damping), free, -residual)
+        if step is None:
+            return None
+        z = np.where(free, point.z + step, limit)
+        z[:n] = np.clip(z[:n], self.lower[:n], self.upper[:n])
+        z[n:] = self.region.with_valid_signs(z[n:])
+        return self.evaluate(z)
+
+
+def _snapped(g: Array, terms: Array, region: Region) -> Array:
+    """Rows that all but touch a limit, as after an earlier solve, are put on it: their gaps say
+    nothing of the distance to the solution."""
+    for limit in (region.row_lower, region.row_upper):
+        g = np.where(abs(g - limit) <= 1e-10 * terms, limit, g)
+    return g
 
 
 def _bend(rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
@@ -166,8 +261,11 @@ def _bend(rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
         values = rows.copied_values(point) if rows.jac is None else y
         return np.array(rows.jacobian(point, values).T @ y)
 
-    precision = rows.precision ** (2 / 3 if rows.jac is None else 1)
-    hessian = differences(force, x, y @ block, rows.lower, rows.upper, precision)[0]
+    # The steps that suit the rows' values suit their gradients too.
+    if rows.differences.steps is None:
+        rows.differences.sharpen(x, rows.copied_values(x))
+    estimator = Differences(force, rows.lower, rows.upper)
+    hessian = estimator.with_steps_of(rows.differences, x, y @ block)
     return (hessian + hessian.T) / 2
 
 

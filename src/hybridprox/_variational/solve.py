@@ -12,7 +12,16 @@ from .._base.monitor import Callback, Monitor
 from .._base.options import read_method, read_tol
 from .._base.region import Region, listed
 from .._base.result import MESSAGES, Result, Status, make_result, not_finite_message
-from .diagnosis import diagnose, is_seen_not_monotone, seek_certificate
+from .._base.types import Array
+from .affine import solve_affine
+from .diagnosis import (
+    NO_SOLUTION,
+    diagnose,
+    has_falling_secant,
+    has_run_off,
+    is_seen_not_monotone,
+    seek_certificate,
+)
 from .generalized import generalized
 from .hybrid import hybrid
 from .interior import interior
@@ -22,10 +31,7 @@ from .options import VariationalOptions
 from .saddle import NotFiniteError, Saddle
 
 METHODS = ("hybrid", "interior", "generalized")
-NO_SOLUTION = (
-    "There is no solution: F keeps pulling along the feasible ray from `x` in the direction "
-    "`certificate`. Look for a missing bound or constraint."
-)
+RESTARTS = 2
 NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these methods require."
 
 
@@ -42,6 +48,7 @@ def solve_vi(
     tol: float | None = 1e-6,
     callback: Callback | None = None,
     options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
 ) -> Result:
     """Find x in a convex set C with F(x)'(u - x) >= 0 for all u in C, for a monotone F.
 
@@ -52,6 +59,9 @@ def solve_vi(
         (value, eps) if the value lies only in the eps-enlargement of the operator.
     jac
         `jac(x, *args)`, dense or sparse. Without it, differences give a dense Jacobian.
+    jac_sparsity
+        A matrix, dense or sparse, with an entry wherever the Jacobian may have one. Differences
+        then step many variables at once, and give a sparse Jacobian. Ignored if there is a `jac`.
     bounds, constraints, y0, callback
         As for `minimize`. Bounds alone make a mixed complementarity problem.
     method
@@ -75,8 +85,11 @@ def solve_vi(
     monitor = Monitor(settings, callback)
     constraints = listed(constraints)
     region = Region(bounds, constraints, checks.as_vector("x0", x0))
+    region.refuse_to_keep()
     y = region.read_multipliers(y0)
     operator = read_operator("F", F, jac, args, region, settings.enlargement)
+    if jac_sparsity is not None:
+        operator.use_sparsity(jac_sparsity)
     if method == "interior" and region.nonlinear:
         raise ValueError(
             f"method 'interior' takes bounds and LinearConstraint only, but "
@@ -86,7 +99,12 @@ def solve_vi(
         operator.check_jacobian(region.start)
         region.check_jacobians()
 
-    try:
+    if method == "hybrid" and isinstance(F, Affine) and not region.nonlinear:
+        result = solve_affine(F, region, y, y0 is not None, settings, tol, monitor)
+        if result is not None:
+            return monitor.finish(result)
+
+    def attempt(y: Array, maxiter: int, final: bool) -> Run:
         saddle = Saddle(operator, region, y, settings.scale)
         if method == "generalized":
             problem = {
@@ -100,7 +118,25 @@ def solve_vi(
         else:
             steps = (hybrid if method == "hybrid" else interior)(saddle, settings, tol)
         review = seek_certificate if settings.approximations is None else None
-        run = run_method(steps, saddle, tol, settings.maxiter, monitor, review)
+        return run_method(steps, saddle, tol, maxiter, monitor, review, final)
+
+    try:
+        may_restart = bool(settings.scale) and settings.approximations is None
+        run = attempt(y, settings.maxiter, not may_restart)
+        # The units come from the start, which may have been far off and unlike the solution.
+        for left in range(RESTARTS * may_restart - 1, -1, -1):
+            if run.status != Status.STALLED or run.nit >= settings.maxiter or has_run_off(run):
+                break
+            if has_falling_secant(run):
+                break
+            diagnose(run, method, monitor)
+            if run.status != Status.STALLED:
+                break
+            done = run.nit
+            region.restart(run.point.x.copy())
+            operator.sharpen(region.start, run.point.f)
+            run = attempt(0 * y, settings.maxiter - done, left == 0)
+            run.nit += done
     except NotFiniteError as error:
         unknown = np.full(region.n, np.nan)
         result = make_result(
@@ -123,9 +159,7 @@ def _conclude(run: Run, method: str, monitor: Monitor) -> Result:
     saddle, n = run.saddle, run.saddle.n
     failed = run.status not in (Status.SOLVED, Status.STOPPED, Status.INFEASIBLE)
     not_monotone = failed and is_seen_not_monotone(run)
-    if run.status == Status.SOLVED:
-        snap(run)
-    elif failed:
+    if failed:
         diagnose(run, method, monitor)
     if not_monotone and run.status == Status.UNBOUNDED:  # the proof assumes monotonicity
         run.status, run.certificate = Status.STALLED, None
@@ -136,23 +170,11 @@ def _conclude(run: Run, method: str, monitor: Monitor) -> Result:
         x=run.point.x,
         fun=run.point.f,
         y=saddle.region.to_user(saddle.multipliers(run.point)),
-        z=np.where(run.held == 0, 0, -run.point.h / (saddle.weight * saddle.one))[:n],
+        z=np.where(saddle.sides(run.point) == 0, 0, -run.point.h / saddle.one)[:n],
         nit=run.nit,
-        residuals=dict(zip(RESIDUALS, run.residuals.tolist(), strict=True)),
+        residuals=dict(zip(RESIDUALS, run.verdict.residuals.tolist(), strict=True)),
     )
     if run.certificate is not None:
         is_ray = run.status == Status.UNBOUNDED
         result.certificate = run.certificate if is_ray else saddle.region.to_user(run.certificate)
     return result
-
-
-def snap(run: Run) -> None:
-    """Puts held variables on their bounds and idle multipliers at 0, if that too is a solution."""
-    saddle, z, held, n = run.saddle, run.point.z, run.held, run.saddle.n
-    snapped = np.where(held == 0, 0.0, z)
-    snapped[:n] = np.where(held == 0, z, np.where(held > 0, saddle.upper, saddle.lower))[:n]
-    if (snapped != z).any():
-        point = saddle.evaluate(snapped)
-        residuals, held = saddle.measure(point, run.tol)
-        if residuals.max() <= run.tol:
-            run.point, run.residuals, run.held = point, residuals, held

@@ -1,0 +1,104 @@
+!> The subproblem that every solver comes down to: a monotone affine problem with a proximal term,
+!>
+!>     -(M x + q + A'y + rho (x - x^k))    is normal to the bounds at x,
+!>     y                                   is normal to the rows' limits at A x - delta (y - y^k).
+!>
+!> M is symmetric for a QP. Arrays of size n + m hold the variables first and then the rows, so
+!> a point is v = (x, y). The data keep the user's units; scaling is a metric.
+module affine
+   use kinds, only: dp
+   use lapack, only: lapack_t
+   use matrices, only: matrix_t, multiply, multiply_both
+   implicit none
+   private
+   public :: affine_t, allocate_affine, multiply_saddle, evaluate, set_metric, unit_of, scaled_size
+
+   type :: affine_t
+      integer :: n, m
+      type(lapack_t) :: library
+      type(matrix_t) :: top, rows        !! M and A. If M is sparse, so is A
+      logical :: symmetric = .true.
+      logical :: monotone = .true.       !! that is known, so a wrong pivot can only be rounding
+      logical :: flat = .false.          !! M is, or is to be taken as, zero
+      real(dp), allocatable :: q(:), lower(:), upper(:)
+      real(dp), allocatable :: weight(:) !! rho, then delta
+      real(dp), allocatable :: centre(:)
+      !> v times this is a scaled point, and a residual over it is a scaled residual.
+      real(dp), allocatable :: metric(:)
+      real(dp) :: length = 1             !! the expected scaled distance to the solution
+   end type affine_t
+
+contains
+
+   subroutine allocate_affine(self, n, m, status)
+      type(affine_t), intent(inout) :: self
+      integer, intent(in) :: n, m
+      integer, intent(out) :: status
+
+      self%n = n
+      self%m = m
+      allocate (self%q(n), self%lower(n + m), self%upper(n + m), self%weight(n + m), &
+                self%centre(n + m), self%metric(n + m), stat=status)
+   end subroutine allocate_affine
+
+   !> From the unit of each variable and of each row's value.
+   pure subroutine set_metric(self, unit)
+      type(affine_t), intent(inout) :: self
+      real(dp), intent(in) :: unit(self%n + self%m)
+
+      self%metric(:self%n) = 1/unit(:self%n)
+      self%metric(self%n + 1:) = unit(self%n + 1:)
+   end subroutine set_metric
+
+   pure real(dp) function unit_of(self, j)
+      type(affine_t), intent(in) :: self
+      integer, intent(in) :: j
+
+      unit_of = self%metric(j)
+      if (j <= self%n) unit_of = 1/unit_of
+   end function unit_of
+
+   !> The largest scaled entry of v - origin, from first to last.
+   pure real(dp) function scaled_size(self, v, origin, first, last) result(largest)
+      type(affine_t), intent(in) :: self
+      real(dp), intent(in) :: v(self%n + self%m), origin(self%n + self%m)
+      integer, intent(in) :: first, last
+
+      integer :: j
+
+      largest = 0
+      do j = first, last
+         largest = max(largest, abs(v(j) - origin(j))*self%metric(j))
+      end do
+   end function scaled_size
+
+   !> product <- (M x + A'y, A x).
+   subroutine multiply_saddle(self, v, product)
+      type(affine_t), intent(in) :: self
+      real(dp), intent(in) :: v(self%n + self%m)
+      real(dp), intent(out) :: product(self%n + self%m)
+
+      associate (n => self%n)
+         if (self%flat) then
+            product(:n) = 0
+         else
+            call multiply(self%library, self%top, v(:n), product(:n))
+         end if
+         call multiply_both(self%library, self%rows, v(:n), v(n + 1:), product(n + 1:), product(:n))
+      end associate
+   end subroutine multiply_saddle
+
+   !> values <- (M x + q + A'y + rho (x - x^k),  A x - delta (y - y^k)).
+   subroutine evaluate(self, v, values)
+      type(affine_t), intent(in) :: self
+      real(dp), intent(in) :: v(self%n + self%m)
+      real(dp), intent(out) :: values(self%n + self%m)
+
+      call multiply_saddle(self, v, values)
+      associate (n => self%n)
+         values(:n) = (values(:n) + self%q) + self%weight(:n)*(v(:n) - self%centre(:n))
+         values(n + 1:) = values(n + 1:) - self%weight(n + 1:)*(v(n + 1:) - self%centre(n + 1:))
+      end associate
+   end subroutine evaluate
+
+end module affine

@@ -1,0 +1,212 @@
+!> The central path of the subproblem, followed by Mehrotra's predictor and corrector.
+!>
+!> At each wall t z is driven to zero. The walls are eliminated, so the Newton system keeps the
+!> pattern of the active-set steps. The centre and the weights may change between two steps.
+module central_path
+   use affine, only: affine_t
+   use host, only: watch_t
+   use kinds, only: big, dp
+   use matrices, only: multiply
+   use newton_system, only: cost_in_solves, factorise, solve_system, system_t
+   use vectors, only: dot
+   use walls, only: direction_t, gather_multipliers, path_t
+   implicit none
+   private
+   public :: predict, correct, extrapolate, factorise_path
+
+contains
+
+   !> Factorises, and finds the Newton step to t z = 0. Requires `locate`.
+   subroutine predict(self, problem, system, watch, refined, status)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      type(system_t), intent(inout) :: system
+      type(watch_t), intent(inout) :: watch
+      logical, intent(in) :: refined !! its end is to be tested
+      integer, intent(out) :: status
+
+      integer :: k
+
+      self%theta = 0
+      do k = 1, self%walls
+         self%theta(self%owner(k)) = self%theta(self%owner(k)) + self%z(k)/self%t(k)
+      end do
+      call factorise_path(self, problem, system, watch, status)
+      if (status /= 0) return
+      self%target = 0
+      call find_direction(self, problem, system, watch, merge(1.0e-2_dp, 0.0_dp, refined), &
+                          self%step, status)
+      associate (w => self%walls, step => self%step)
+         self%predicted = sum((self%t(:w) + step%primal*step%t(:w)) &
+                              *(self%z(:w) + step%dual*step%z(:w)))/max(w, 1)
+      end associate
+   end subroutine predict
+
+   !> Corrects the predictor, and takes the step. Gondzio's further correctors are tried where a
+   !> factorisation costs several solves.
+   subroutine correct(self, problem, system, watch, status)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      type(system_t), intent(inout) :: system
+      type(watch_t), intent(inout) :: watch
+      integer, intent(out) :: status
+
+      real(dp), parameter :: accuracy = 0.1_dp
+      real(dp) :: aim, primal, dual, product, margin
+      integer :: k, round
+
+      status = 0
+      associate (w => self%walls, t => self%t(:self%walls), z => self%z(:self%walls))
+         aim = self%mu*min(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0_dp)**3
+         if (w > 0) then
+            self%target(:w) = aim - self%step%t(:w)*self%step%z(:w)
+            call find_direction(self, problem, system, watch, accuracy, self%step, status)
+         end if
+         do round = 1, int(min(cost_in_solves(system)/1.2_dp, 3.0_dp))
+            if (status /= 0 .or. min(self%step%primal, self%step%dual) > 0.8_dp) exit
+            primal = min(1.5_dp*self%step%primal + 0.1_dp, 1.0_dp)
+            dual = min(1.5_dp*self%step%dual + 0.1_dp, 1.0_dp)
+            do k = 1, w
+               product = (t(k) + primal*self%step%t(k))*(z(k) + dual*self%step%z(k))
+               self%target(k) = self%target(k) &
+                                + max(min(max(product, aim/10), 10*aim) - product, -10*aim)
+            end do
+            call find_direction(self, problem, system, watch, accuracy, self%spare, status)
+            if (.not. self%spare%primal + self%spare%dual > &
+                1.02_dp*(self%step%primal + self%step%dual)) exit
+            call exchange(self%step, self%spare)
+         end do
+         if (status /= 0) return
+
+         if (.not. problem%flat) call match_lengths(self, problem)
+         margin = 1 - min(max(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0e-4_dp), 1.0e-2_dp)
+         primal = merge(margin, 1.0_dp, w > 0)*self%step%primal
+         dual = merge(margin, 1.0_dp, w > 0)*self%step%dual
+         self%v(:problem%n) = self%v(:problem%n) + primal*self%step%v(:problem%n)
+         self%v(problem%n + 1:) = self%v(problem%n + 1:) + dual*self%step%v(problem%n + 1:)
+         t = t + primal*self%step%t(:w)
+         z = z + dual*self%step%z(:w)
+         self%mu = dot(w, t, z)/max(w, 1)
+      end associate
+      call gather_multipliers(self, problem)
+   end subroutine correct
+
+   !> Unequal lengths add a multiple of M dx to the residual of the forces. They are kept only if
+   !> that is no more than the residual that would be left anyway, or than the gap's forces.
+   subroutine match_lengths(self, problem)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+
+      real(dp) :: added
+
+      associate (n => problem%n, step => self%step)
+         call multiply(problem%library, problem%top, step%v(:n), self%push(:n))
+         added = abs(step%primal - step%dual)*maxval(abs(self%push(:n))/problem%metric(:n))
+         if (added <= 10*max((1 - min(step%primal, step%dual))*self%dual_error, &
+                          self%mu/self%extent)) return
+         step%primal = min(step%primal, step%dual)
+         step%dual = step%primal
+      end associate
+   end subroutine match_lengths
+
+   !> The end of the full predictor, where the path is heading, and the sides that hold there.
+   !> A slack or multiplier that it all but removes is set to zero.
+   pure subroutine extrapolate(self, problem, v, side)
+      type(path_t), intent(in) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(out) :: v(problem%n + problem%m)
+      integer, intent(out) :: side(problem%n + problem%m)
+
+      real(dp), parameter :: removed = 0.1_dp
+      integer :: j, k
+
+      associate (n => problem%n, step => self%step)
+         v = self%v + step%v
+         where (problem%lower(n + 1:) < problem%upper(n + 1:)) v(n + 1:) = 0
+         side = 0
+         do k = 1, self%walls
+            j = self%owner(k)
+            if (step%t(k)*self%z(k) < step%z(k)*self%t(k)) side(j) = nint(self%sign(k))
+            if (j <= n) then
+               if (self%t(k) + step%t(k) < removed*self%t(k)) v(j) = self%limit(k)
+            else if (self%z(k) + step%z(k) > removed*self%z(k)) then
+               v(j) = v(j) + self%sign(k)*(self%z(k) + step%z(k))
+            end if
+         end do
+         v(:n) = min(max(v(:n), problem%lower(:n)), problem%upper(:n))
+      end associate
+   end subroutine extrapolate
+
+   subroutine factorise_path(self, problem, system, watch, status)
+      type(path_t), intent(in) :: self
+      type(affine_t), intent(in) :: problem
+      type(system_t), intent(inout) :: system
+      type(watch_t), intent(inout) :: watch
+      integer, intent(out) :: status
+
+      integer :: j
+
+      associate (n => problem%n)
+         system%live(:n) = problem%lower(:n) < problem%upper(:n)
+         system%d(:n) = problem%weight(:n) + self%theta(:n)
+         do j = n + 1, n + problem%m
+            system%live(j) = self%theta(j) > 0 .or. problem%lower(j) >= problem%upper(j)
+            system%d(j) = problem%weight(j)
+            if (self%theta(j) > 0) system%d(j) = system%d(j) + 1/self%theta(j)
+         end do
+      end associate
+      call factorise(system, problem, watch, status)
+   end subroutine factorise_path
+
+   !> The Newton step towards t z = target.
+   subroutine find_direction(self, problem, system, watch, accuracy, step, status)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      type(system_t), intent(inout) :: system
+      type(watch_t), intent(inout) :: watch
+      real(dp), intent(in) :: accuracy
+      type(direction_t), intent(inout) :: step
+      integer, intent(out) :: status
+
+      real(dp) :: enough, error, primal, dual
+      integer :: j, k
+
+      associate (n => problem%n, push => self%push, t => self%t, z => self%z)
+         ! The step changes the force of a component's walls by push + theta d(position).
+         push = 0
+         do k = 1, self%walls
+            j = self%owner(k)
+            push(j) = push(j) &
+                      + self%sign(k)*((self%target(k) + z(k)*self%wall_residual(k))/t(k) - z(k))
+         end do
+         step%v(:n) = -self%residual(:n) - push(:n)
+         step%v(n + 1:) = -self%residual(n + 1:) - push(n + 1:)/max(self%theta(n + 1:), 1/big)
+         enough = accuracy*max(self%primal_error, self%dual_error, self%mu/self%extent)
+         call solve_system(system, problem, watch, step%v, merge(1.0e-2_dp, 1.0_dp, accuracy > 0), &
+                           error, status, enough)
+         push(:n) = step%v(:n)
+         push(n + 1:) = (step%v(n + 1:) - push(n + 1:))/max(self%theta(n + 1:), 1/big)
+         primal = 1
+         dual = 1
+         do k = 1, self%walls
+            step%t(k) = -self%wall_residual(k) - self%sign(k)*push(self%owner(k))
+            step%z(k) = (self%target(k) - z(k)*step%t(k))/t(k) - z(k)
+            if (primal*step%t(k) < -t(k)) primal = -t(k)/step%t(k)
+            if (dual*step%z(k) < -z(k)) dual = -z(k)/step%z(k)
+         end do
+      end associate
+      step%primal = primal
+      step%dual = dual
+   end subroutine find_direction
+
+   pure subroutine exchange(a, b)
+      type(direction_t), intent(inout) :: a, b
+
+      a%v(:) = b%v
+      a%t(:) = b%t
+      a%z(:) = b%z
+      a%primal = b%primal
+      a%dual = b%dual
+   end subroutine exchange
+
+end module central_path

@@ -1,0 +1,251 @@
+!> The Newton matrix of a dense problem, over its live components alone.
+!>
+!> Soft rows are folded into the first block, as A' diag(1/d) A. Stiff rows would drown the rest
+!> of it, so they border the matrix instead.
+module dense_system
+   use affine, only: affine_t
+   use host, only: fits, watch_t
+   use kinds, only: dp, long
+   use lapack, only: add_gram, factorise_general
+   use matrices, only: add_transposed, copy_row, multiply
+   use outcomes, only: out_of_memory
+   use panels, only: factorise_panel, pivots_t
+   use vectors, only: dot
+   implicit none
+   private
+   public :: dense_system_t, factorise_dense, solve_dense
+
+   type :: dense_system_t
+      integer :: free, size                  !! the live variables; those and the stiff rows
+      integer :: negative                    !! pivots
+      logical :: folded
+      integer, allocatable :: member(:), pivots(:)
+      real(dp), allocatable :: stiffness(:)  !! of each folded row, else 0
+      real(dp), allocatable :: a(:), work(:) !! the factors, and scratch
+      real(dp), allocatable :: d(:), floors(:), x(:), row(:)
+   end type dense_system_t
+
+   integer, parameter :: rows_at_a_time = 128
+   !> A row whose scaled diagonal entry is below this is stiff.
+   real(dp), parameter :: stiff = 1.0e-6_dp
+
+contains
+
+   !> `diagonal` includes `floors`; both are positive.
+   subroutine factorise_dense(self, problem, live, diagonal, floors, rule, watch, status)
+      type(dense_system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      logical, intent(in) :: live(problem%n + problem%m)
+      real(dp), intent(in), dimension(problem%n + problem%m) :: diagonal, floors
+      type(pivots_t), intent(inout) :: rule
+      type(watch_t), intent(inout) :: watch
+      integer, intent(out) :: status
+
+      logical :: ok
+
+      call choose_members(self, problem, live, diagonal, status)
+      if (status == 0) call reserve(self, watch, status)
+      if (status /= 0 .or. self%size == 0) return
+      call assemble(self, problem, diagonal, floors, self%size, self%a)
+      if (problem%symmetric) then
+         call factorise_panel(problem%library, self%size, 0, 1, self%size, self%a, self%d, &
+                              self%floors, rule, self%work)
+         self%negative = count(self%d(:self%size) < 0) - (self%size - self%free)
+      else
+         call factorise_general(problem%library, self%size, self%a, self%pivots, ok)
+         if (.not. ok) rule%repaired = rule%repaired + 1
+      end if
+   end subroutine factorise_dense
+
+   subroutine choose_members(self, problem, live, diagonal, status)
+      type(dense_system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      logical, intent(in) :: live(problem%n + problem%m)
+      real(dp), intent(in) :: diagonal(problem%n + problem%m)
+      integer, intent(out) :: status
+
+      integer :: j
+
+      associate (n => problem%n, both => problem%n + problem%m)
+         status = 0
+         if (.not. allocated(self%row)) then
+            allocate (self%member(both), self%pivots(both), self%stiffness(problem%m), &
+                      self%d(both), self%floors(both), self%x(both), self%a(0), self%work(0), &
+                      self%row(both), stat=status)
+            if (status /= 0) status = out_of_memory
+            if (status /= 0) return
+         end if
+         self%size = 0
+         self%negative = 0
+         self%stiffness = 0
+         self%folded = .false.
+         do j = 1, both
+            if (j > n .and. live(j)) then
+               if (diagonal(j) > stiff*problem%metric(j)**2 .or. self%size >= 3*n) then
+                  self%stiffness(j - n) = 1/diagonal(j)
+                  self%folded = .true.
+                  cycle
+               end if
+            end if
+            if (live(j)) self%size = self%size + 1
+            if (live(j)) self%member(self%size) = j
+            if (j == n) self%free = self%size
+         end do
+      end associate
+   end subroutine choose_members
+
+   subroutine reserve(self, watch, status)
+      type(dense_system_t), intent(inout) :: self
+      type(watch_t), intent(inout) :: watch
+      integer, intent(out) :: status
+
+      integer(long) :: k
+
+      status = 0
+      k = self%size
+      if (allocated(self%a) .and. allocated(self%work)) then
+         if (size(self%a, kind=long) >= k**2) return
+      end if
+      if (allocated(self%a)) deallocate (self%a)
+      if (allocated(self%work)) deallocate (self%work)
+      status = 1
+      if (fits(watch, 10*real(k, dp)**2)) then
+         allocate (self%a(k**2), self%work(max((k/2 + 1)**2, k*rows_at_a_time)), stat=status)
+      end if
+      if (status /= 0) status = out_of_memory
+   end subroutine reserve
+
+   !> Column i of `a` is row i of the matrix.
+   subroutine assemble(self, problem, diagonal, floors, k, a)
+      type(dense_system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(in), dimension(problem%n + problem%m) :: diagonal, floors
+      integer, intent(in) :: k
+      real(dp), intent(out) :: a(k, k)
+
+      integer :: i, j, p
+
+      associate (n => problem%n, free => self%free, member => self%member)
+         a(:free, :free) = 0
+         if (self%folded .and. free > 0) call fold_rows(self, problem, k, a)
+         if (self%folded .and. .not. problem%symmetric) then
+            do i = 2, free
+               a(:i - 1, i) = a(i, :i - 1)
+            end do
+         end if
+         do i = 1, k
+            j = member(i)
+            if (j > n) then
+               call copy_row(problem%rows, j - n, self%row)
+               do p = 1, free
+                  a(p, i) = self%row(member(p))
+                  a(i, p) = a(p, i)
+               end do
+               a(free + 1:, i) = 0
+            else if (.not. problem%flat) then
+               call copy_row(problem%top, j, self%row)
+               do p = merge(i, 1, problem%symmetric), free
+                  a(p, i) = a(p, i) + self%row(member(p))
+               end do
+            end if
+            a(i, i) = a(i, i) + merge(diagonal(j), -diagonal(j), j <= n)
+            self%floors(i) = merge(floors(j), -floors(j), j <= n)
+         end do
+      end associate
+   end subroutine assemble
+
+   subroutine fold_rows(self, problem, k, a)
+      type(dense_system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      integer, intent(in) :: k
+      real(dp), intent(inout) :: a(k, k)
+
+      real(dp) :: root
+      integer :: i, p, taken
+
+      taken = 0
+      do i = 1, problem%m
+         if (self%stiffness(i) > 0) then
+            call copy_row(problem%rows, i, self%row)
+            root = sqrt(self%stiffness(i))
+            do p = 1, self%free
+               self%work(taken*self%free + p) = root*self%row(self%member(p))
+            end do
+            taken = taken + 1
+         end if
+         if (taken == rows_at_a_time .or. (i == problem%m .and. taken > 0)) then
+            call add_gram(problem%library, self%free, taken, self%work, a, k)
+            taken = 0
+         end if
+      end do
+   end subroutine fold_rows
+
+   !> Overwrites a right side, which is zero outside the live components, with the solution.
+   subroutine solve_dense(self, problem, u)
+      type(dense_system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(inout) :: u(problem%n + problem%m)
+
+      integer :: i
+
+      associate (n => problem%n, rows => self%row(:problem%m))
+         if (self%folded) then
+            rows = self%stiffness*u(n + 1:)
+            call add_transposed(problem%library, problem%rows, rows, u(:n))
+         end if
+         do i = 1, self%size
+            self%x(i) = u(self%member(i))
+         end do
+         if (problem%symmetric) then
+            call substitute_symmetric(self%size, self%a, self%d, self%x)
+         else
+            call substitute_transposed(self%size, self%a, self%pivots, self%x)
+         end if
+         u(:n) = 0
+         do i = 1, self%size
+            u(self%member(i)) = self%x(i)
+         end do
+         if (.not. self%folded) return
+         call multiply(problem%library, problem%rows, u(:n), rows)
+         u(n + 1:) = merge(self%stiffness*(rows - u(n + 1:)), u(n + 1:), self%stiffness > 0)
+      end associate
+   end subroutine solve_dense
+
+   pure subroutine substitute_symmetric(k, l, d, x)
+      integer, intent(in) :: k
+      real(dp), intent(in) :: l(k, k), d(k)
+      real(dp), intent(inout) :: x(k)
+
+      integer :: j
+
+      do j = 1, k - 1
+         x(j + 1:) = x(j + 1:) - x(j)*l(j + 1:, j)
+      end do
+      do j = k, 1, -1
+         x(j) = x(j)/d(j) - dot(k - j, l(j + 1:, j), x(j + 1:))
+      end do
+   end subroutine substitute_symmetric
+
+   !> Solves with the transpose of the matrix that LAPACK factorised.
+   pure subroutine substitute_transposed(k, a, pivots, x)
+      integer, intent(in) :: k, pivots(k)
+      real(dp), intent(in) :: a(k, k)
+      real(dp), intent(inout) :: x(k)
+
+      real(dp) :: kept
+      integer :: j
+
+      do j = 1, k
+         x(j) = (x(j) - dot(j - 1, a(:, j), x))/a(j, j)
+      end do
+      do j = k - 1, 1, -1
+         x(j) = x(j) - dot(k - j, a(j + 1:, j), x(j + 1:))
+      end do
+      do j = k, 1, -1
+         kept = x(j)
+         x(j) = x(pivots(j))
+         x(pivots(j)) = kept
+      end do
+   end subroutine substitute_transposed
+
+end module dense_system

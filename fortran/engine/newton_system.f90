@@ -1,0 +1,249 @@
+!> The quasi-definite system that every Newton step solves, over its live components:
+!>
+!>     [ M + diag(d)    A'       ] [ dx ]
+!>     [ A              -diag(d) ] [ dy ] = right side.
+!>
+!> The factors belong to a matrix with a slightly larger d, so that they need no pivoting.
+!> Refinement against the true matrix takes that boost out again.
+module newton_system
+   use affine, only: affine_t, multiply_saddle
+   use dense_system, only: dense_system_t, factorise_dense, solve_dense
+   use host, only: watch_t
+   use kinds, only: dp, eps, is_finite
+   use matrices, only: diagonal_entry, is_sparse
+   use outcomes, only: out_of_memory
+   use panels, only: pivots_t
+   use sparse_factor, only: solve_sparse
+   use sparse_system, only: factorise_entries, load_entries, sparse_system_t
+   use vectors, only: dot
+   implicit none
+   private
+   public :: system_t, allocate_system, load_system, factorise, solve_system, cost_in_solves
+   public :: first_boost
+
+   !> In the scaled problem. It grows by `boost_growth` whenever rounding defeats the factors.
+   real(dp), parameter :: first_boost = 1.0e-11_dp, most_boost = 1.0e-6_dp, boost_growth = 30
+   real(dp), parameter :: least_boost = 1.0e-13_dp
+   integer, parameter :: most_refinements = 6
+
+   type :: system_t
+      logical, allocatable :: live(:)      !! set by the caller, as is d
+      real(dp), allocatable :: d(:)
+      real(dp), allocatable :: relief(:)   !! the part of the boost that each component gets
+      real(dp) :: boost = first_boost, next_boost = first_boost
+      logical :: indefinite                !! M + A' diag(1/d) A was seen to be so
+      integer :: factorisations = 0, solves = 0
+      logical :: sparse, current = .false. !! the factors are those of `boosted`
+      real(dp), allocatable :: own(:)      !! the diagonal of M
+      real(dp), allocatable :: floors(:), boosted(:), residual(:)
+      real(dp), allocatable :: directions(:, :), images(:, :)
+      type(dense_system_t) :: dense
+      type(sparse_system_t) :: entries
+   end type system_t
+
+contains
+
+   subroutine allocate_system(self, n, m, status)
+      type(system_t), intent(out) :: self
+      integer, intent(in) :: n, m
+      integer, intent(out) :: status
+
+      allocate (self%live(n + m), self%d(n + m), self%relief(n + m), self%own(n), &
+                self%floors(n + m), &
+                self%boosted(n + m), self%residual(n + m), &
+                   self%directions(n + m, most_refinements), &
+                self%images(n + m, most_refinements), stat=status)
+      if (status /= 0) status = out_of_memory
+      if (status == 0) self%relief = 1
+   end subroutine allocate_system
+
+   !> To be called whenever M or A has changed.
+   subroutine load_system(self, problem, status)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      integer, intent(out) :: status
+
+      integer :: j
+
+      do j = 1, problem%n
+         self%own(j) = diagonal_entry(problem%top, j)
+      end do
+      self%current = .false.
+      self%sparse = is_sparse(problem%top)
+      status = 0
+      if (self%sparse) call load_entries(self%entries, problem, status)
+   end subroutine load_system
+
+   !> Does nothing if the factors are already those of this matrix.
+   subroutine factorise(self, problem, watch, status)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      type(watch_t), intent(inout) :: watch
+      integer, intent(out) :: status
+
+      type(pivots_t) :: rule
+      real(dp) :: entry
+      integer :: j
+
+      status = 0
+      self%boost = self%next_boost
+      do j = 1, problem%n + problem%m
+         self%floors(j) = self%boost*self%relief(j)*problem%metric(j)**2
+         if (j <= problem%n) self%floors(j) = self%floors(j) + 8*eps*abs(self%own(j))
+         ! The sign marks a component that is not live.
+         entry = merge(self%d(j) + self%floors(j), -1.0_dp, self%live(j))
+         if (self%current) self%current = abs(entry - self%boosted(j)) <= 0
+         self%boosted(j) = entry
+      end do
+      if (self%current) return
+      self%factorisations = self%factorisations + 1
+      self%residual = merge(self%boosted, self%floors, self%live)
+      rule = pivots_t(problem%monotone)
+      if (self%sparse) then
+         call factorise_entries(self%entries, problem, self%live, self%own, self%residual, &
+                                self%floors, rule, watch, status)
+         if (status == 0) self%indefinite = count(self%entries%factor%d < 0) > problem%m
+      else
+         call factorise_dense(self%dense, problem, self%live, self%residual, self%floors, rule, &
+                              watch, status)
+         self%indefinite = self%dense%negative > 0
+      end if
+      self%current = status == 0
+   end subroutine factorise
+
+   !> Overwrites the right side u with the solution. That is refined until its scaled residual is
+   !> at most `goal` of the right side's and at most `bound`, or stops falling. `error` is the
+   !> ratio reached, or NaN. A goal of 1 or more asks for no check at all.
+   subroutine solve_system(self, problem, watch, u, goal, error, status, bound)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      type(watch_t), intent(inout) :: watch
+      real(dp), intent(inout) :: u(problem%n + problem%m)
+      real(dp), intent(in) :: goal
+      real(dp), intent(out) :: error
+      integer, intent(out) :: status
+      real(dp), intent(in), optional :: bound
+
+      real(dp) :: whole, wanted, bias, rounding
+
+      status = 0
+      error = 0
+      u = merge(u, 0.0_dp, self%live)
+      if (goal >= 1) then
+         call substitute(self, problem, u)
+         return
+      end if
+      associate (r => self%residual, first => self%directions(:, 1), image => self%images(:, 1), &
+                 n => problem%n, both => problem%n + problem%m)
+         do
+            r = u/problem%metric
+            whole = sqrt(dot(both, r, r))
+            if (whole <= 0) return
+            wanted = goal
+            if (present(bound)) wanted = max(min(goal, bound/whole), 1.0e-14_dp)
+            first = u
+            call substitute(self, problem, first)
+            call multiply_scaled(self, problem, first, image)
+            r = r - image
+            error = sqrt(dot(both, r, r))/whole
+            if (error <= wanted) exit
+            ! The residual is the boost's own, plus rounding, which a larger boost would lessen.
+            image(:n) = self%floors(:n)*first(:n)/problem%metric(:n)
+            image(n + 1:) = -self%floors(n + 1:)*first(n + 1:)/problem%metric(n + 1:)
+            bias = sqrt(dot(both, image, image))/whole
+            image = r - image
+            rounding = sqrt(dot(both, image, image))/whole
+            self%next_boost = self%boost
+            if (bias > 30*rounding) self%next_boost = max(self%boost/5, least_boost)
+            if (.not. rounding <= max(3*bias, 1.0e-13_dp)) then
+               self%next_boost = min(5*self%boost, most_boost)
+            end if
+            if (rounding <= max(1.0e-2_dp, bias) .or. self%boost >= most_boost) exit
+            self%next_boost = min(self%boost*boost_growth, most_boost)
+            call factorise(self, problem, watch, status)
+            if (status /= 0) return
+         end do
+         u = first
+      end associate
+      if (error > wanted .and. is_finite(error)) call refine(self, problem, wanted, whole, u, error)
+   end subroutine solve_system
+
+   !> Conjugate residuals with the factors as preconditioner. Unlike plain refinement, that is not
+   !> held up by the few directions in which the boost outweighs the matrix.
+   subroutine refine(self, problem, goal, whole, u, error)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(in) :: goal, whole
+      real(dp), intent(inout) :: u(problem%n + problem%m), error
+
+      real(dp) :: along, norm, before
+      integer :: k, i
+
+      associate (r => self%residual, p => self%directions, image => self%images, &
+                 both => problem%n + problem%m)
+         do k = 1, most_refinements
+            p(:, k) = r*problem%metric
+            call substitute(self, problem, p(:, k))
+            call multiply_scaled(self, problem, p(:, k), image(:, k))
+            do i = 1, k - 1
+               along = dot(both, image(:, i), image(:, k))
+               image(:, k) = image(:, k) - along*image(:, i)
+               p(:, k) = p(:, k) - along*p(:, i)
+            end do
+            norm = sqrt(dot(both, image(:, k), image(:, k)))
+            if (.not. (norm > 0 .and. is_finite(norm))) return
+            image(:, k) = image(:, k)*(1/norm)
+            p(:, k) = p(:, k)*(1/norm)
+            along = dot(both, image(:, k), r)
+            u = u + along*p(:, k)
+            r = r - along*image(:, k)
+            before = error
+            error = sqrt(dot(both, r, r))/whole
+            if (error <= goal .or. (k > 1 .and. error > 0.7_dp*before)) return
+         end do
+      end associate
+   end subroutine refine
+
+   subroutine substitute(self, problem, u)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(inout) :: u(problem%n + problem%m)
+
+      self%solves = self%solves + 1
+      if (self%sparse) then
+         call solve_sparse(self%entries%factor, problem%library, u)
+      else
+         call solve_dense(self%dense, problem, u)
+      end if
+   end subroutine substitute
+
+   !> image <- the matrix times u, as a scaled residual.
+   subroutine multiply_scaled(self, problem, u, image)
+      type(system_t), intent(in) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(in) :: u(problem%n + problem%m)
+      real(dp), intent(out) :: image(problem%n + problem%m)
+
+      call multiply_saddle(problem, u, image)
+      associate (n => problem%n)
+         image(:n) = image(:n) + self%d(:n)*u(:n)
+         image(n + 1:) = image(n + 1:) - self%d(n + 1:)*u(n + 1:)
+      end associate
+      image = merge(image/problem%metric, 0.0_dp, self%live)
+   end subroutine multiply_scaled
+
+   !> About how many solves take as long as the last factorisation.
+   pure real(dp) function cost_in_solves(self)
+      type(system_t), intent(in) :: self
+
+      if (self%sparse) then
+         associate (layout => self%entries%factor%layout)
+            cost_in_solves = 1 + layout%work/(layout%entries + 3*self%entries%count + 6*layout%n) &
+                             /merge(8, 30, layout%thin)
+         end associate
+      else
+         cost_in_solves = 1 + self%dense%size/60.0_dp
+      end if
+   end function cost_in_solves
+
+end module newton_system

@@ -1,0 +1,252 @@
+!> An affine problem that its owner keeps between calls, updates and solves again.
+!>
+!> An answer holds x, y, z, a certificate of length max(n, m), and then eight numbers: c, the
+!> objective, three residuals, the outcome, the outer iterations and the factorisations.
+module sessions
+   use, intrinsic :: iso_c_binding, only: c_int
+   use affine_solve, only: begin_solve, find_trial, method_t, report_best, solve_t, take_step
+   use engine, only: allocate_engine
+   use host, only: host_t, is_aborted
+   use kinds, only: big, dp, is_finite
+   use lapack, only: lapack_t
+   use matrices, only: matrix_t, row_of, row_t
+   use newton_system, only: factorise, first_boost, load_system, solve_system
+   use outcomes, only: aborted, accepted, infeasible, out_of_memory, solved, unaccepted, unbounded
+   use verdict, only: judge_values
+   implicit none
+   private
+   public :: session_t, session_record_t, open_session, load_matrices, are_valid, set_vectors
+   public :: iterate, solve_whole, solve_linear, judge_point
+
+   !> Mirrored by `SessionRecord` in engine.py. The owner keeps it, and what it points to, alive.
+   type, bind(c) :: session_record_t
+      type(matrix_t) :: top, rows
+      integer(c_int) :: symmetric
+      type(method_t) :: method
+      type(host_t) :: host
+      type(lapack_t) :: lapack
+   end type session_record_t
+
+   type :: session_t
+      type(session_record_t), pointer :: record
+      type(solve_t) :: solve
+      logical :: has_solution = .false.
+      real(dp), allocatable :: last(:)   !! the last solution, (x, y)
+      integer, allocatable :: sides(:)   !! and its active set
+   end type session_t
+
+contains
+
+   subroutine open_session(self, record, status)
+      type(session_t), intent(out) :: self
+      type(session_record_t), pointer, intent(in) :: record
+      integer, intent(out) :: status
+
+      associate (n => record%top%rows, m => record%rows%rows)
+         self%record => record
+         allocate (self%last(n + m), self%sides(n + m), stat=status)
+         if (status == 0) call allocate_engine(self%solve%engine, n, m, status)
+      end associate
+      if (status /= 0) status = out_of_memory
+      if (status == 0) call load_matrices(self)
+   end subroutine open_session
+
+   !> After the record's matrices have changed.
+   subroutine load_matrices(self)
+      type(session_t), intent(inout) :: self
+
+      type(row_t) :: row
+      integer :: i
+
+      associate (problem => self%solve%engine%problem, record => self%record)
+         problem%library = record%lapack
+         problem%top = record%top
+         problem%rows = record%rows
+         problem%symmetric = record%symmetric /= 0
+         problem%monotone = problem%symmetric
+         do i = 1, problem%n
+            row = row_of(problem%top, i)
+            if (any(abs(row%values) > 0)) exit
+         end do
+         self%solve%is_flat = i > problem%n
+         problem%flat = self%solve%is_flat
+      end associate
+      self%solve%engine%scaled = .false.
+   end subroutine load_matrices
+
+   !> `vectors` holds q, the lower limits of the variables and rows, and their upper limits.
+   pure logical function are_valid(n, m, vectors)
+      integer, intent(in) :: n, m
+      real(dp), intent(in) :: vectors(3*n + 2*m)
+
+      associate (lower => vectors(n + 1:2*n + m), upper => vectors(2*n + m + 1:))
+         are_valid = all(is_finite(vectors(:n))) .and. &
+                     all(lower <= upper .and. lower <= big .and. upper >= -big)
+      end associate
+   end function are_valid
+
+   pure subroutine set_vectors(self, vectors)
+      type(session_t), intent(inout) :: self
+      real(dp), contiguous, intent(in) :: vectors(:)
+
+      associate (problem => self%solve%engine%problem, n => self%solve%engine%problem%n, &
+                 m => self%solve%engine%problem%m)
+         problem%q = vectors(:n)
+         problem%lower = vectors(n + 1:2*n + m)
+         problem%upper = vectors(2*n + m + 1:)
+      end associate
+   end subroutine set_vectors
+
+   !> From `start`, if that is not empty; else from the last solution, if `warm` and there is one.
+   subroutine start_solve(self, start, warm, outcome)
+      type(session_t), intent(inout) :: self
+      real(dp), contiguous, intent(in) :: start(:)
+      logical, intent(in) :: warm
+      integer, intent(out) :: outcome
+
+      associate (e => self%solve%engine, method => self%record%method)
+         e%system%factorisations = 0
+         e%system%solves = 0
+         if (size(start) > 0) then
+            call begin_solve(self%solve, method, start, warm, .false., outcome)
+         else if (warm .and. self%has_solution) then
+            e%pieces%side = self%sides
+            call begin_solve(self%solve, method, self%last, .true., .true., outcome)
+         else
+            e%error = 0
+            call begin_solve(self%solve, method, e%error, .false., .false., outcome)
+         end if
+      end associate
+   end subroutine start_solve
+
+   !> If `keep`, a solution becomes the next warm start.
+   subroutine write_answer(self, outcome, iterations, keep, answer)
+      type(session_t), intent(inout) :: self
+      integer, intent(in) :: outcome, iterations
+      logical, intent(in) :: keep
+      real(dp), contiguous, intent(out) :: answer(:)
+
+      integer :: ending
+
+      associate (e => self%solve%engine, verdict => self%solve%engine%verdict, &
+                 n => self%solve%engine%problem%n, m => self%solve%engine%problem%m)
+         ending = outcome
+         if (is_aborted(e%watch%host)) ending = aborted
+         answer = 0
+         answer(size(answer) - 2:) = [ending, iterations, e%system%factorisations]
+         if (.not. e%scaled) return
+         answer(:n + m) = verdict%best
+         answer(n + m + 1:2*n + m) = verdict%best_z
+         associate (proof => answer(2*n + m + 1:))
+            if (outcome == unbounded) proof(:n) = e%proof%v(:n)/maxval(abs(e%proof%v(:n)))
+            if (outcome == infeasible) proof(:m) = e%proof%v(n + 1:)/maxval(abs(e%proof%v(n + 1:)))
+         end associate
+         answer(size(answer) - 7) = 1/self%solve%stiffness
+         answer(size(answer) - 6) = verdict%best_value
+         answer(size(answer) - 5:size(answer) - 3) = verdict%best_residuals
+         if (outcome /= solved .or. .not. keep) return
+         self%has_solution = .true.
+         self%last = verdict%best
+         self%sides(:n) = merge(nint(sign(1.0_dp, verdict%best_z)), 0, abs(verdict%best_z) > 0)
+         self%sides(n + 1:) = merge(nint(sign(1.0_dp, self%last(n + 1:))), 0, &
+                                    abs(self%last(n + 1:)) > 0)
+      end associate
+   end subroutine write_answer
+
+   !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and then
+   !> the next one. `answer` is the best point so far. If this is the `last`, the solve is ended.
+   subroutine iterate(self, k, last, tolerance, start, warm, keep, answer)
+      type(session_t), intent(inout) :: self
+      integer, intent(in) :: k
+      logical, intent(in) :: last, warm, keep
+      real(dp), intent(in) :: tolerance !! of the acceptance test
+      real(dp), contiguous, intent(in) :: start(:)
+      real(dp), contiguous, intent(out) :: answer(:)
+
+      integer :: outcome, done
+
+      outcome = unaccepted
+      if (k == 0) call start_solve(self, start, warm, outcome)
+      if (k > 0) call take_step(self%solve)
+      done = merge(k + 1, k, outcome == unaccepted)
+      if (outcome == unaccepted) call find_trial(self%solve, tolerance, outcome)
+      if (self%solve%engine%scaled) then
+         call report_best(self%solve, outcome, last .or. outcome /= accepted)
+      end if
+      call write_answer(self, outcome, done, keep, answer)
+   end subroutine iterate
+
+   !> The whole outer loop, for threads that cannot return to the host between its iterations.
+   subroutine solve_whole(self, tolerances, answer)
+      type(session_t), intent(inout) :: self
+      real(dp), contiguous, intent(in) :: tolerances(:)
+      real(dp), contiguous, intent(out) :: answer(:)
+
+      integer :: k
+
+      do k = 1, size(tolerances)
+         call iterate(self, k - 1, k == size(tolerances), tolerances(k), tolerances(:0), .true., &
+                      .false., answer)
+         if (nint(answer(size(answer) - 2)) /= accepted) return
+      end do
+   end subroutine solve_whole
+
+   !> One Newton system of a problem that its owner has scaled; see newton_system.f90.
+   subroutine solve_linear(self, d, live, u, error, status)
+      type(session_t), intent(inout) :: self
+      real(dp), contiguous, intent(in) :: d(:)
+      integer, contiguous, intent(in) :: live(:)
+      real(dp), contiguous, intent(inout) :: u(:)
+      real(dp), intent(out) :: error
+      integer, intent(out) :: status
+
+      real(dp), parameter :: accuracy = 1.0e-10_dp
+
+      error = 1
+      status = 0
+      associate (e => self%solve%engine)
+         e%problem%metric = 1
+         e%problem%monotone = .false.
+         if (.not. e%scaled) call load_system(e%system, e%problem, status)
+         e%scaled = status == 0
+         e%system%next_boost = first_boost/100
+         e%system%d = d
+         e%system%live = live /= 0
+         if (status == 0) call factorise(e%system, e%problem, e%watch, status)
+         if (status == 0) then
+            call solve_system(e%system, e%problem, e%watch, u, accuracy, error, status)
+         end if
+      end associate
+   end subroutine solve_linear
+
+   !> The stopping test at a point of a scaled problem whose Jacobians the session holds.
+   !> The columns of `point` are v, (F, g), (J'y, 0), the origin, (F there, 0), and the limits.
+   subroutine judge_point(self, point, noise, length, tol, settled, residuals, miss)
+      type(session_t), intent(inout) :: self
+      real(dp), contiguous, intent(in) :: point(:, :), noise(:, :)
+      real(dp), intent(in) :: length, tol
+      logical, intent(in) :: settled
+      real(dp), intent(out) :: residuals(3), miss
+
+      logical :: passes
+
+      associate (verdict => self%solve%engine%verdict, problem => self%solve%engine%problem, &
+                 n => self%solve%engine%problem%n)
+         problem%metric = 1
+         problem%length = length
+         problem%q = 0
+         problem%lower = point(:, 6)
+         problem%upper = point(:, 7)
+         verdict%tol = tol
+         verdict%best_miss = 0
+         verdict%operator = point(:n, 2)
+         verdict%g = point(n + 1:, 2)
+         verdict%pull = point(:n, 3)
+         passes = judge_values(verdict, problem, point(:, 1), point(:, 4), point(:, 5), settled, &
+                               noise)
+         residuals = verdict%residuals
+         miss = verdict%miss
+      end associate
+   end subroutine judge_point
+
+end module sessions

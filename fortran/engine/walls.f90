@@ -1,0 +1,135 @@
+!> A point near the central path, and its residuals.
+!>
+!> Each finite limit, other than an equality, is a "wall" with a slack t > 0 and a multiplier z > 0.
+module walls
+   use affine, only: affine_t, evaluate, unit_of
+   use kinds, only: dp, is_finite
+   use outcomes, only: out_of_memory
+   implicit none
+   private
+   public :: direction_t, path_t, list_walls, gather_multipliers, position, locate
+
+   type :: direction_t
+      real(dp), allocatable :: v(:), t(:), z(:)
+      real(dp) :: primal, dual !! the lengths, up to 1, at which t and z reach zero
+   end type direction_t
+
+   type :: path_t
+      integer :: walls
+      integer, allocatable :: owner(:)           !! the component that each wall limits
+      real(dp), allocatable :: sign(:), limit(:) !! a wall reads sign (position - limit) + t = 0
+      real(dp), allocatable :: t(:), z(:), v(:)
+      real(dp), allocatable :: values(:)         !! from `evaluate`
+      real(dp), allocatable :: residual(:)       !! of the variables' forces, and of equalities
+      real(dp), allocatable :: wall_residual(:), target(:), theta(:), push(:)
+      real(dp) :: mu, first_mu
+      real(dp) :: predicted                      !! mu after the predictor
+      real(dp) :: primal_error, dual_error       !! the largest scaled residuals
+      real(dp) :: extent                         !! the scaled distance from the centre
+      type(direction_t) :: step, spare
+   end type path_t
+
+contains
+
+   subroutine list_walls(self, problem, status)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      integer, intent(out) :: status
+
+      integer :: j, w
+
+      w = count(is_finite(problem%lower) .and. problem%lower < problem%upper) &
+          + count(is_finite(problem%upper) .and. problem%lower < problem%upper)
+      status = 0
+      if (.not. allocated(self%owner)) then
+         call allocate_path(self, problem%n + problem%m, w, status)
+      else if (size(self%owner) /= w) then
+         call allocate_path(self, problem%n + problem%m, w, status)
+      end if
+      if (status /= 0) return
+      self%walls = 0
+      do j = 1, problem%n + problem%m
+         if (problem%lower(j) >= problem%upper(j)) cycle
+         if (is_finite(problem%lower(j))) call add_wall(-1.0_dp, problem%lower(j))
+         if (is_finite(problem%upper(j))) call add_wall(1.0_dp, problem%upper(j))
+      end do
+
+   contains
+
+      subroutine add_wall(direction, limit)
+         real(dp), intent(in) :: direction, limit
+
+         self%walls = self%walls + 1
+         self%owner(self%walls) = j
+         self%sign(self%walls) = direction
+         self%limit(self%walls) = limit
+      end subroutine add_wall
+
+   end subroutine list_walls
+
+   subroutine allocate_path(self, both, w, status)
+      type(path_t), intent(out) :: self
+      integer, intent(in) :: both, w
+      integer, intent(out) :: status
+
+      allocate (self%sign(w), self%limit(w), self%t(w), self%z(w), self%wall_residual(w), &
+                self%target(w), self%v(both), self%values(both), self%residual(both), &
+                self%theta(both), self%push(both), self%step%v(both), self%step%t(w), &
+                self%step%z(w), self%spare%v(both), self%spare%t(w), self%spare%z(w), &
+                self%owner(w), stat=status)
+      if (status /= 0) status = out_of_memory
+   end subroutine allocate_path
+
+   pure subroutine gather_multipliers(self, problem)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+
+      integer :: j, k
+
+      associate (n => problem%n)
+         where (problem%lower(n + 1:) < problem%upper(n + 1:)) self%v(n + 1:) = 0
+         do k = 1, self%walls
+            j = self%owner(k)
+            if (j > n) self%v(j) = self%v(j) + self%sign(k)*self%z(k)
+         end do
+      end associate
+   end subroutine gather_multipliers
+
+   pure real(dp) function position(self, problem, j)
+      type(path_t), intent(in) :: self
+      type(affine_t), intent(in) :: problem
+      integer, intent(in) :: j
+
+      position = merge(self%v(j), self%values(j), j <= problem%n)
+   end function position
+
+   !> Finds the residuals at the present point.
+   subroutine locate(self, problem)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+
+      integer :: j, k
+
+      call evaluate(problem, self%v, self%values)
+      associate (n => problem%n, r => self%residual, lower => problem%lower, upper => problem%upper)
+         r(:n) = merge(self%values(:n), 0.0_dp, lower(:n) < upper(:n))
+         r(n + 1:) = merge(self%values(n + 1:) - lower(n + 1:), 0.0_dp, &
+                           lower(n + 1:) >= upper(n + 1:))
+         self%primal_error = 0
+         do k = 1, self%walls
+            j = self%owner(k)
+            if (j <= n) r(j) = r(j) + self%sign(k)*self%z(k)
+            self%wall_residual(k) = self%sign(k)*(position(self, problem, j) - self%limit(k)) &
+                                    + self%t(k)
+            ! The slack of a distant wall is mostly rounding.
+            if (abs(self%wall_residual(k)) <= 1.0e-15_dp*self%t(k)) self%wall_residual(k) = 0
+            self%primal_error = max(self%primal_error, &
+                                    abs(self%wall_residual(k))/unit_of(problem, j))
+         end do
+         self%extent = max(maxval(abs(self%v - problem%centre)*problem%metric), problem%length)
+         self%dual_error = maxval(abs(r(:n))/problem%metric(:n))
+         self%primal_error = max(self%primal_error, maxval(abs(r(n + 1:))/problem%metric(n + 1:)))
+      end associate
+   end subroutine locate
+
+end module walls

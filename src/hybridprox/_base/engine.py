@@ -1,0 +1,233 @@
+"""The Newton engine of fortran/engine: an affine problem, kept between solves."""
+
+import ctypes
+import math
+import weakref
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import _core
+from . import checks, matrices
+from .host import Host
+from .memory import out_of_memory
+from .monitor import Monitor
+from .native import LAPACK, HostRecord, Lapack, MatrixView, view_of
+from .options import ProximalOptions
+from .outcomes import EXPLANATIONS, STATUSES, Outcome
+from .result import Result
+from .types import Array, Mask, Matrix
+
+#: A problem is kept dense if it is this small, or if its data fill this part of their matrices.
+DENSE_SIZE, DENSE_SHARE = 24, 0.25
+#: An answer ends with c, the objective, three residuals, the outcome, and two counts.
+SCALARS = 8
+NO_START = np.empty(0)
+_STALL_HINT = " The problem may be nearly infeasible, or its data may span too many orders."
+
+
+class Criterion(IntEnum):
+    """See acceptance.f90."""
+
+    SUMMABLE = 0
+    SUMMABLE_RELATIVE = 1
+    HYBRID = 2
+    SIMPLIFIED = 3
+    PROJECTION = 4
+    CLASSICAL = 5
+    ECKSTEIN_SILVA = 6
+
+
+class Step(IntEnum):
+    """See proximal_step.f90."""
+
+    EXTRAGRADIENT = 0
+    PROJECTION = 1
+    TAKE_TRIAL = 2
+    AUXILIARY = 3
+
+
+class MethodRecord(ctypes.Structure):
+    """`method_t`."""
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("criterion", "step", "proximal", "adaptive", "scaled")),
+        ("c", ctypes.c_double),
+        ("tol", ctypes.c_double),
+    )
+
+
+class SessionRecord(ctypes.Structure):
+    """`session_record_t`."""
+
+    _fields_ = (
+        ("top", MatrixView),
+        ("rows", MatrixView),
+        ("symmetric", ctypes.c_int),
+        ("method", MethodRecord),
+        ("host", HostRecord),
+        ("lapack", Lapack),
+    )
+
+
+def stored_forms(top: Matrix | None, rows: Matrix) -> tuple[Matrix, Matrix]:
+    """M, which may be absent, and A in the forms that suit their factorisation."""
+    m, n = rows.shape
+    if n + m > DENSE_SIZE:
+        filled = matrices.count_entries(rows) + (0 if top is None else matrices.count_entries(top))
+        if filled < DENSE_SHARE * n * (n + m):
+            top = sparse.csr_array((n, n)) if top is None else matrices.sparsify(top)
+            return top, matrices.sparsify(rows)
+    if m * n <= 1000 or matrices.count_entries(rows) >= DENSE_SHARE * m * n:
+        rows = matrices.densify(rows)
+    return np.zeros((n, n)) if top is None else matrices.densify(top), rows
+
+
+class Session:
+    """0 in M x + q + A'y + N(x), with y normal to the rows' limits at A x.
+
+    Its `vectors` are q, the lower limits of the variables and rows, and their upper limits.
+    It reads its matrices in place, and serves one call at a time.
+    """
+
+    def __init__(self, top: Matrix, rows: Matrix, symmetric: bool) -> None:
+        self.has_objective, self.factorisations = symmetric, 0
+        self.m, self.n = rows.shape
+        self._length = 2 * self.n + self.m + max(self.n, self.m) + SCALARS
+        self._record = SessionRecord(lapack=LAPACK)
+        self._host = Host(self._record.host, {})
+        self._point_to(top, rows, symmetric)
+        self._handle = _core.session_open(ctypes.addressof(self._record))
+        if not self._handle:
+            raise out_of_memory(self._record.host)
+        weakref.finalize(self, _core.session_close, self._handle).atexit = False
+
+    def _point_to(self, top: Matrix, rows: Matrix, symmetric: bool) -> None:
+        self._views = self._record.top, self._record.rows = view_of(top), view_of(rows)
+        self._record.symmetric = symmetric
+
+    def load(self, top: Matrix, rows: Matrix, symmetric: bool) -> None:
+        """Takes new matrices of the same shapes. An unchanged pattern keeps its ordering."""
+        self._point_to(top, rows, symmetric)
+        _core.session_reload(self._handle)
+
+    def choose(
+        self,
+        options: ProximalOptions,
+        tol: float,
+        criterion: Criterion = Criterion.HYBRID,
+        step: Step = Step.EXTRAGRADIENT,
+        proximal: bool = True,
+    ) -> None:
+        flags = bool(options.adaptive), bool(options.scale)
+        self._record.method = MethodRecord(criterion, step, proximal, *flags, options.c or 0, tol)
+
+    def is_symmetric(self) -> bool:
+        """Whether M is, to within rounding."""
+        return bool(_core.asymmetry_of(ctypes.addressof(self._record.top)) <= 1e-14)
+
+    def examine_top(self, seconds: float = math.inf) -> tuple[float, bool]:
+        """How far M is from symmetric; and, if it is, whether it may be semidefinite."""
+        skew, semidefinite, status = _core.check_hessian(ctypes.addressof(self._record), seconds)
+        self._require(status)
+        return skew, bool(semidefinite or status == Outcome.OUT_OF_TIME)
+
+    def _require(self, outcome: int) -> None:
+        if self._record.host.aborted:
+            host, self._host = self._host, Host(self._record.host, {})
+            try:
+                host.raise_pending()
+            finally:
+                self._record.host.aborted = 0
+        if outcome == Outcome.OUT_OF_MEMORY:
+            raise out_of_memory(self._record.host)
+
+    def solve(
+        self,
+        vectors: Array,
+        start: Array,
+        warm: bool,
+        tolerance: Callable[[int], float],
+        maxiter: int,
+        monitor: Monitor,
+    ) -> Result:
+        """The outer loop. `start` is (x, y); without one, `warm` asks for the last solution.
+
+        Each call of the core takes the method's step from the last trial point, and then works on
+        the new subproblem until a trial point meets `tolerance(k)`, or the solve ends.
+        """
+        for k in range(maxiter):
+            limits = k + 1 == maxiter, tolerance(k), monitor.seconds_left()
+            answer = _core.session_iterate(
+                self._handle, k, *limits, vectors, start, warm, self._length
+            )
+            scalars = answer[-SCALARS:].tolist()
+            outcome = int(scalars[-3])
+            self._require(outcome)
+            if monitor.listening and outcome <= Outcome.SOLVED and scalars[-2] > k:
+                state = self.result(answer, scalars)
+                fields = {"fun": state.fun, "c": scalars[0]} if self.has_objective else {}
+                stop = monitor.report(k + 1, state.x, state.residuals, **fields)
+                if stop and outcome != Outcome.SOLVED:
+                    outcome = scalars[-3] = Outcome.STOPPED
+            if outcome != Outcome.ACCEPTED:
+                break
+        self.factorisations = int(scalars[-1])
+        return self.result(answer, scalars)
+
+    def solve_many(
+        self, own: Array, vectors: Array, tolerances: Array, seconds: float, threads: int
+    ) -> list[Result]:
+        """A result for each row of `vectors`, each from the last solution."""
+        answers, status = _core.session_solve_many(
+            self._handle, own, vectors, tolerances, seconds, threads, self._length
+        )
+        self._require(Outcome.OUT_OF_MEMORY if Outcome.OUT_OF_MEMORY in answers[:, -3] else status)
+        return list(map(self.result, answers, answers[:, -SCALARS:].tolist()))
+
+    def last_solution(self) -> Array | None:
+        """(x, y) and the side at which each component is held."""
+        state, known = _core.session_last(self._handle, np.zeros(2 * (self.n + self.m)), False)
+        return state if known else None
+
+    def restore(self, last: Array) -> None:
+        size = 2 * (self.n + self.m)
+        _core.session_last(self._handle, checks.as_vector("the last solution", last, size), True)
+
+    def solve_linear(self, d: Array, live: Mask, right_side: Array) -> tuple[Array, float]:
+        """With [M + d, A'; A, -d], over the live components. Also gives the relative residual."""
+        solution, error, status = _core.session_solve_linear(
+            self._handle, d, live, right_side, math.inf
+        )
+        self._require(status)
+        return solution, error
+
+    def judge(
+        self, point: Array, noise: Array, length: float, tol: float, settled: bool
+    ) -> tuple[Array, float]:
+        """The residuals of the stopping test, and the largest miss; see `judge_point`."""
+        residuals, miss = _core.session_judge(self._handle, point, noise, length, tol, settled)
+        return residuals, miss
+
+    def result(self, answer: Array, scalars: list[Any]) -> Result:
+        _, value, primal, dual, gap, outcome, nit, _ = scalars
+        n, both = self.n, self.n + self.m
+        result = Result(
+            message=EXPLANATIONS[outcome],
+            success=outcome == Outcome.SOLVED,
+            status=STATUSES[outcome],
+            fun=value,
+            x=answer[:n],
+            y=answer[n:both],
+            z=answer[both : both + n],
+            nit=int(nit),
+            residuals={"primal": primal, "dual": dual, "gap": gap},
+        )
+        if outcome == Outcome.STALLED:
+            result.message += _STALL_HINT
+        elif outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
+            result.certificate = answer[both + n :][: n if outcome == Outcome.UNBOUNDED else self.m]
+        return result

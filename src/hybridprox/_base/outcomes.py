@@ -1,0 +1,46 @@
+"""How the core ends a piece of work, and the status that each way earns."""
+
+from .result import MESSAGES, Status
+
+
+class Outcome:
+    """See outcomes.f90. Plain integers, which NumPy compares fastest."""
+
+    ACCEPTED = 0
+    UNACCEPTED = 1
+    SOLVED = 2
+    NOT_FINITE = 3
+    OUT_OF_EVALUATIONS = 4
+    OUT_OF_TIME = 5
+    ABORTED = 6
+    OUT_OF_MEMORY = 7
+    INFEASIBLE = 8
+    UNBOUNDED = 9
+    STALLED = 10
+    STOPPED = 11
+    BLURRED = 12
+
+
+STATUSES = {
+    Outcome.ACCEPTED: Status.ITERATION_LIMIT,
+    Outcome.UNACCEPTED: Status.ITERATION_LIMIT,
+    Outcome.SOLVED: Status.SOLVED,
+    Outcome.NOT_FINITE: Status.NOT_FINITE,
+    Outcome.OUT_OF_EVALUATIONS: Status.ITERATION_LIMIT,
+    Outcome.OUT_OF_TIME: Status.TIME_LIMIT,
+    Outcome.INFEASIBLE: Status.INFEASIBLE,
+    Outcome.UNBOUNDED: Status.UNBOUNDED,
+    Outcome.STALLED: Status.STALLED,
+    Outcome.STOPPED: Status.STOPPED,
+    Outcome.BLURRED: Status.STALLED,
+}
+EXPLANATIONS = {outcome: MESSAGES[status] for outcome, status in STATUSES.items()} | {
+    Outcome.OUT_OF_EVALUATIONS: (
+        "The limit on evaluations was reached. Raise options['maxfev'], or restart from this point."
+    ),
+    Outcome.BLURRED: (
+        "Rounding or noise prevents a verdict: the residuals are no larger than their errors, and "
+        "those are too large for `tol`. Give exact derivatives in double precision, remove large "
+        "constants and offsets, or raise `tol`."
+    ),
+}

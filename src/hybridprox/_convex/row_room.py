@@ -1,0 +1,43 @@
+"""Keeps the points of finite differences inside the linear rows that hold."""
+
+import numpy as np
+from scipy import sparse
+
+from .._base.differences import EPS
+from .._base.region import Region
+from .._base.types import Array
+
+#: Less room than this part of a variable's size is too little for a difference.
+CRAMPED = 1e-7
+
+
+class RowRoom:
+    """A `Room`. A variable that the rows leave no room either way, as in an equality or at some
+    vertices, is limited by its bounds alone."""
+
+    def __init__(self, region: Region) -> None:
+        self._bounds, k = (region.lower, region.upper), region.m_nonlinear
+        self._rows, self._sizes = region.linear, abs(region.linear)
+        self._lower, self._upper = region.row_lower[k:], region.row_upper[k:]
+        entries = sparse.coo_array(region.linear)
+        kept = (entries.data != 0) & (self._lower < self._upper)[entries.row]
+        self._row, self._column, self._value = (
+            array[kept] for array in (entries.row, entries.col, entries.data)
+        )
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        box = np.array([x - self._bounds[0], self._bounds[1] - x])
+        if not self._row.size:
+            return box[0], box[1]
+        values, terms = self._rows @ x, self._sizes @ abs(x)
+        slack = np.array([values - self._lower, self._upper - values])
+        slack = np.where(slack < -1e3 * EPS * terms, np.inf, slack)[:, self._row] / abs(self._value)
+        room = box.copy()
+        for side in (0, 1):
+            np.minimum.at(
+                room[side], self._column, np.where(self._value > 0, slack[side], slack[1 - side])
+            )
+        least = np.zeros(x.size)
+        np.maximum.at(least, self._column, CRAMPED * terms[self._row] / abs(self._value))
+        below, above = np.where(room.max(axis=0) > least, np.maximum(room, 0), box)
+        return below, above

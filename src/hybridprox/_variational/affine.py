@@ -1,0 +1,42 @@
+"""An affine operator with linear rows is a problem of the engine as it stands."""
+
+import numpy as np
+
+from .._base.engine import Session, stored_forms
+from .._base.monitor import Monitor
+from .._base.options import ProximalOptions
+from .._base.region import Region
+from .._base.result import Result, Status
+from .._base.types import Array
+from .diagnosis import NO_SOLUTION, is_indefinite
+from .operators import Affine
+
+
+def solve_affine(
+    F: Affine,
+    region: Region,
+    y: Array,
+    warm: bool,
+    options: ProximalOptions,
+    tol: float,
+    monitor: Monitor,
+) -> Result | None:
+    """By the hybrid method. None leaves it to Newton's method with pivoting and line searches,
+    which may still solve a problem that is not monotone, and says so if it does not."""
+    top, rows = stored_forms(F.M, region.linear)
+    session = Session(top, rows, False)
+    if session.is_symmetric():
+        session.load(top, rows, True)
+    session.choose(options, tol)
+    start, vectors = np.append(region.start, y), np.concatenate((F.q, *region.limits()))
+    result = session.solve(
+        vectors, start, warm, lambda k: options.sigma, int(options.maxiter), monitor
+    )
+    if result.status == Status.STALLED:
+        return None
+    if result.status == Status.UNBOUNDED:
+        if is_indefinite(F.M):  # the proof assumes monotonicity
+            return None
+        result.message = NO_SOLUTION
+    result.update(fun=F(result.x), nfev=session.factorisations + 1, njev=0)
+    return result
