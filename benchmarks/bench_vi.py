@@ -1,7 +1,7 @@
 """`solve_vi` beside quantecon's Lemke and PETSc's VI solvers, all to a residual of 1e-8.
 
-Arguments choose among the sections peers, meshes, traffic, planted and million; the default is
-all. PETSc comes from Debian's python3-petsc4py-real and python3-scipy.
+Arguments choose among the sections peers, costs, meshes, traffic, planted and million; the
+default is all. PETSc comes from Debian's python3-petsc4py-real and python3-scipy.
 """
 
 import glob
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from harness import SHARED, describe_machine, header, peak_megabytes, row, timed
 from quantecon.optimize import lcp_lemke
-from scipy import sparse
+from scipy import linalg, sparse
 from vi_problems import PlantedVI, planted_affine, sioux_falls
 
 import hybridprox as hp
@@ -74,6 +74,19 @@ def peers() -> None:
             row(name, *entry)
 
 
+def costs() -> None:
+    header("Costs in other units", "work", "seconds", "compared with", "its seconds", "ratio")
+    skew, tiny = planted_affine(500, 5, 10)[0], planted_affine(10, 5, 1)[0]
+    F = tiny["F"]
+    symmetric = partial(hp.solve_qp, F.M + F.M.T, F.q, bounds=tiny["bounds"])
+    for name, ours, other, theirs, repeats in (
+        ("skew LCP", skew | {"tol": TOL}, "a dense LU", partial(linalg.lu_factor, skew["F"].M), 5),
+        ("affine, n = 10", tiny, "a QP of that size", symmetric, 200),
+    ):
+        own, unit = (timed(call, repeats)[0] for call in (partial(hp.solve_vi, **ours), theirs))
+        row(name, own, other, unit, own / unit)
+
+
 def meshes() -> None:
     header("The obstacle on 256 by 256 cells", "way", "seconds", "residual")
     alone = obstacle.mesh(256)
@@ -116,5 +129,5 @@ def planted() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    for section in sys.argv[1:] or ("peers", "meshes", "traffic", "planted", "million"):
+    for section in sys.argv[1:] or ("peers", "costs", "meshes", "traffic", "planted", "million"):
         globals()[section]()

@@ -136,44 +136,6 @@ subroutine session_solve_many(handle, own, vectors, tolerances, seconds, threads
    call solve_many(session, vectors, tolerances, seconds, threads, answers, status)
 end subroutine session_solve_many
 
-subroutine session_solve_linear(handle, d, live, u, seconds, error, status, both)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use addresses, only: pointer_to
-   use host, only: new_watch
-   use kinds, only: dp, long
-   use sessions, only: session_t, solve_linear
-   implicit none
-   integer(long), intent(in) :: handle
-   integer, intent(in) :: both, live(both)
-   real(dp), intent(in) :: d(both), seconds
-   real(dp), intent(inout) :: u(both)
-   real(dp), intent(out) :: error
-   integer, intent(out) :: status
-
-   type(session_t), pointer :: session
-
-   call c_f_pointer(pointer_to(handle), session)
-   session%solve%engine%watch = new_watch(session%record%host, seconds, .true.)
-   call solve_linear(session, d, live, u, error, status)
-end subroutine session_solve_linear
-
-subroutine session_judge(handle, point, noise, length, tol, settled, residuals, miss, n, both)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use addresses, only: pointer_to
-   use kinds, only: dp, long
-   use sessions, only: judge_point, session_t
-   implicit none
-   integer(long), intent(in) :: handle
-   integer, intent(in) :: settled, n, both
-   real(dp), intent(in) :: point(both, 7), noise(n, 2), length, tol
-   real(dp), intent(out) :: residuals(3), miss
-
-   type(session_t), pointer :: session
-
-   call c_f_pointer(pointer_to(handle), session)
-   call judge_point(session, point, noise, length, tol, settled /= 0, residuals, miss)
-end subroutine session_judge
-
 subroutine asymmetry_of(matrix, skew)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to

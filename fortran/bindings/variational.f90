@@ -22,17 +22,6 @@ subroutine extragradient_test(centre, z, h, lower, upper, n, step, next, error, 
    call extragradient(k, n, centre, z, h, lower, upper, step, next, error)
 end subroutine extragradient_test
 
-subroutine interior_slacks(s, last, y, slope, k)
-   use kinds, only: dp
-   use normal_map, only: log_quadratic
-   implicit none
-   integer, intent(in) :: k
-   real(dp), intent(in) :: s(k), last(k)
-   real(dp), intent(out) :: y(k), slope(k)
-
-   call log_quadratic(s, last, y, slope)
-end subroutine interior_slacks
-
 !> Gives each column of a square pattern the first group in which no column shares a row with it.
 !> The pattern comes by rows and by columns; indices and groups count from 0.
 subroutine group_columns(row_starts, columns, column_starts, rows, group, barred, n, entries)
@@ -57,3 +46,196 @@ subroutine group_columns(row_starts, columns, column_starts, rows, group, barred
       end do
    end do
 end subroutine group_columns
+
+subroutine saddle_product(handle, one, z, product, k)
+   use addresses, only: session_at
+   use kinds, only: dp, long
+   use saddle_system, only: multiply_jacobian
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k
+   real(dp), intent(in) :: one(k), z(k)
+   real(dp), intent(out) :: product(k)
+
+   call multiply_jacobian(session_at(handle), one, z, product)
+end subroutine saddle_product
+
+subroutine saddle_terms(handle, one, z, terms, k)
+   use addresses, only: session_at
+   use kinds, only: dp, long
+   use saddle_system, only: sum_terms
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k
+   real(dp), intent(in) :: one(k), z(k)
+   real(dp), intent(out) :: terms(k)
+
+   call sum_terms(session_at(handle), one, z, terms)
+end subroutine saddle_terms
+
+subroutine saddle_solve(handle, one, d, live, u, error, status, k)
+   use addresses, only: session_at
+   use kinds, only: dp, long
+   use saddle_system, only: solve_jacobian
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k
+   integer, intent(in) :: live(k)
+   real(dp), intent(in) :: one(k), d(k)
+   integer, intent(out) :: status
+   real(dp), intent(inout) :: u(k)
+   real(dp), intent(out) :: error
+
+   call solve_jacobian(session_at(handle), one, d, live, u, error, status)
+end subroutine saddle_solve
+
+subroutine saddle_judge(handle, one, lower, upper, start, first_f, z, h, f, pull, noise, &
+                        precision, length, tol, settled, residuals, miss, k, n)
+   use addresses, only: session_at
+   use kinds, only: dp, long
+   use saddle_system, only: judge_point
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k, n
+   integer, intent(in) :: settled
+   real(dp), intent(in) :: one(k), lower(k), upper(k), start(k), first_f(n), z(k), h(k), f(n), &
+      pull(n), noise(n), precision, length, tol
+   real(dp), intent(out) :: residuals(3), miss
+
+   call judge_point(session_at(handle), one, lower, upper, start, first_f, z, h, f, pull, noise, &
+                    precision, length, tol, settled, residuals, miss)
+end subroutine saddle_judge
+
+subroutine newton_start(n, z, h, lower, upper, t, k)
+   use kinds, only: dp
+   use smoothed_newton, only: first_argument
+   implicit none
+   integer, intent(in) :: k
+   integer, intent(in) :: n
+   real(dp), intent(in) :: z(k), h(k), lower(k), upper(k)
+   real(dp), intent(out) :: t(k)
+
+   call first_argument(n, z, h, lower, upper, t)
+end subroutine newton_start
+
+subroutine newton_residual(h, normal, prox, residual, norm, k)
+   use kinds, only: dp
+   use smoothed_newton, only: sum_residual
+   implicit none
+   integer, intent(in) :: k
+   real(dp), intent(in) :: h(k), normal(k), prox(k)
+   real(dp), intent(out) :: residual(k), norm
+
+   call sum_residual(h, normal, prox, residual, norm)
+end subroutine newton_residual
+
+subroutine newton_pose(z_slope, normal_slope, diagonal, free, k)
+   use kinds, only: dp
+   use smoothed_newton, only: pose_step
+   implicit none
+   integer, intent(in) :: k
+   real(dp), intent(in) :: z_slope(k), normal_slope(k)
+   integer, intent(out) :: free(k)
+   real(dp), intent(out) :: diagonal(k)
+
+   call pose_step(z_slope, normal_slope, diagonal, free)
+end subroutine newton_pose
+
+subroutine newton_finish(z_slope, normal_slope, residual, dz, change, dt, k)
+   use kinds, only: dp
+   use smoothed_newton, only: finish_step
+   implicit none
+   integer, intent(in) :: k
+   real(dp), intent(in) :: z_slope(k), normal_slope(k), residual(k), dz(k), change(k)
+   real(dp), intent(out) :: dt(k)
+
+   call finish_step(z_slope, normal_slope, residual, dz, change, dt)
+end subroutine newton_finish
+
+subroutine polish_sides(n, z, h, lower, upper, sides, k)
+   use kinds, only: dp
+   use polish, only: find_sides
+   implicit none
+   integer, intent(in) :: k
+   integer, intent(in) :: n
+   real(dp), intent(in) :: z(k), h(k), lower(k), upper(k)
+   integer, intent(out) :: sides(k)
+
+   call find_sides(n, z, h, lower, upper, sides)
+end subroutine polish_sides
+
+subroutine polish_pose(handle, one, offset, lower, upper, z, h, base, free, right_side, k)
+   use addresses, only: session_at
+   use kinds, only: dp, long
+   use polish, only: pose_polish
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k
+   real(dp), intent(in) :: one(k), offset(k), lower(k), upper(k), z(k), h(k)
+   integer, intent(out) :: free(k)
+   real(dp), intent(out) :: base(k), right_side(k)
+
+   call pose_polish(session_at(handle), one, offset, lower, upper, z, h, base, free, right_side)
+end subroutine polish_pose
+
+subroutine polish_finish(n, lower, upper, base, d, z, k)
+   use kinds, only: dp
+   use polish, only: finish_polish
+   implicit none
+   integer, intent(in) :: k
+   integer, intent(in) :: n
+   real(dp), intent(in) :: lower(k), upper(k), base(k), d(k)
+   real(dp), intent(out) :: z(k)
+
+   call finish_polish(n, lower, upper, base, d, z)
+end subroutine polish_finish
+
+subroutine interior_pair(limits, x, p, z, k, n)
+   use interior_newton, only: nearest_pair
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: k, n
+   real(dp), intent(in) :: limits(k, 2), x(n), p(k, 2)
+   real(dp), intent(out) :: z(k)
+
+   call nearest_pair(limits, x, p, z)
+end subroutine interior_pair
+
+subroutine interior_residuals(handle, one, origin, limits, last, centre, step, shift, spring, x, &
+                              p, u, y, stiffness, first, second, error, k, n)
+   use addresses, only: session_at
+   use interior_newton, only: sum_residuals
+   use kinds, only: dp, long
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k, n
+   real(dp), intent(in) :: one(k), origin(k), limits(k, 2), last(k, 2), centre(n), step, shift, &
+      spring, x(n), p(k, 2), u(n)
+   real(dp), intent(out) :: y(k, 2), stiffness(k, 2), first(n), second(k, 2), error
+
+   call sum_residuals(session_at(handle), one, origin, limits, last, centre, step, shift, spring, &
+                      x, p, u, y, stiffness, first, second, error)
+end subroutine interior_residuals
+
+subroutine interior_pose(spring, stiffness, first, second, diagonal, free, right_side, k, n)
+   use interior_newton, only: eliminate_walls
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: k, n
+   real(dp), intent(in) :: spring, stiffness(k, 2), first(n), second(k, 2)
+   integer, intent(out) :: free(k)
+   real(dp), intent(out) :: diagonal(k), right_side(k)
+
+   call eliminate_walls(spring, stiffness, first, second, diagonal, free, right_side)
+end subroutine interior_pose
+
+subroutine interior_finish(stiffness, first, second, d, change, p_step, k, n)
+   use interior_newton, only: recover_walls
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: k, n
+   real(dp), intent(in) :: stiffness(k, 2), first(n), second(k, 2), d(k), change(k)
+   real(dp), intent(out) :: p_step(k, 2)
+
+   call recover_walls(stiffness, first, second, d, change, p_step)
+end subroutine interior_finish

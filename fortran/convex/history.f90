@@ -2,6 +2,7 @@
 module history
    use kinds, only: dp, is_finite
    use optimality, only: leeway_at
+   use records, only: inner_lbfgsb
    use starts, only: start_t, transposed_product
    implicit none
    private
@@ -87,7 +88,9 @@ contains
          s%swing = max(self%change/in_leeways, kept*s%swing)
       end if
       if (in_leeways > 100 .and. is_finite(bend/square)) then
-         s%progress%curvature = max(bend/square, 0.0_dp)
+         ! One step of L-BFGS-B along a flat direction says little of the others.
+         kept = merge(0.5_dp, 0.0_dp, s%settings%inner == inner_lbfgsb)
+         s%progress%curvature = max(bend/square, kept*s%progress%curvature)
       end if
       call remember(self, s, y)
    end subroutine observe

@@ -18,6 +18,7 @@ module metric
    !> The user's units are kept unless the start and the bounds, or the curvature, show a variable
    !> to be off by these factors. One revision changes a scale by at most the last.
    real(dp), parameter :: odd_start = 1.0e3_dp, odd_curvature = 16, longest_revision = 1.0e4_dp
+   real(dp), parameter :: odd_share = 0.03_dp
    !> A held row has no multiplier in the proximal term, which this penalty amounts to.
    real(dp), parameter :: rigid = 1.0e100_dp
 
@@ -84,16 +85,22 @@ contains
       revision = min(max(revision, 1/longest_revision), longest_revision)
    end function revision
 
+   !> Among many variables, the coupling makes a few look odd by chance, and L-BFGS-B soon learns
+   !> the few that are. So they count only if they are far off.
    pure logical function wants_new_scales(s)
       type(start_t), intent(in) :: s
 
-      real(dp) :: typical
-      integer :: j
+      real(dp) :: typical, factor, far
+      integer :: j, odd
 
       typical = typical_suggestion(s)
+      far = min(sqrt(real(s%n, dp))*odd_curvature/4, longest_revision)
       wants_new_scales = .true.
+      odd = 0
       do j = 1, s%n
-         if (abs(revision(s, j, typical) - 1) > 0) return
+         factor = revision(s, j, typical)
+         if (abs(factor - 1) > 0) odd = odd + 1
+         if (odd > odd_share*s%n .or. (odd > 0 .and. max(factor, 1/factor) >= far)) return
       end do
       wants_new_scales = .false.
    end function wants_new_scales

@@ -13,6 +13,7 @@ module affine_solve
    use newton_system, only: first_boost
    use outcomes, only: accepted, infeasible, interrupted, solved, stalled, unaccepted, unbounded
    use path_following, only: follow_path
+   use progress, only: fresh_tally, note_step
    use proximal_step, only: move_centre
    use solve_state, only: first_stiffness, least_stiffness, method_t, patience, seek_proof, &
                           set_stiffness, solve_t, test
@@ -40,8 +41,7 @@ contains
          self%feasibility = .false.
          self%warm = warm
          self%restarts = 0
-         self%idle = 0
-         self%record = big
+         self%tally = fresh_tally
          e%verdict%tol = method%tol
          e%verdict%best_miss = big
          e%system%next_boost = first_boost
@@ -139,13 +139,12 @@ contains
          call seek_proof(self, e%scratch, outcome)
          if (outcome /= unaccepted) return
          outcome = accepted
-         self%idle = merge(0, self%idle + 1, e%verdict%miss < 0.999_dp*self%record)
-         self%record = min(self%record, e%verdict%miss)
+         call note_step(self%tally, e%verdict%miss, 0.999_dp, .true.)
          if (self%stiffness > first_stiffness) then
-            if (self%idle > 25*patience) outcome = stalled
-         else if (self%idle > 0 .and. pieces%negligible > 0) then
+            if (self%tally%idle > 25*patience) outcome = stalled
+         else if (self%tally%idle > 0 .and. pieces%negligible > 0) then
             pieces%negligible = 0
-         else if (self%idle > 1) then
+         else if (self%tally%idle > 1) then
             outcome = solved
             if (test(self, pieces%v, .true.)) return
             outcome = unaccepted

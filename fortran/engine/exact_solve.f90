@@ -8,6 +8,7 @@ module exact_solve
    use newton_system, only: first_boost
    use outcomes, only: interrupted
    use path_start, only: start_path
+   use progress, only: fresh_tally, note_step, tally_t
    use walls, only: locate
    implicit none
    private
@@ -55,12 +56,13 @@ contains
       integer, intent(out) :: status
 
       real(dp) :: share, next_try, merit, record
-      integer :: step, idle
+      type(tally_t) :: tally
+      integer :: step
 
       found = .false.
       next_try = near_end
       record = big
-      idle = 0
+      tally = fresh_tally
       call start_path(e%path, e%problem, e%system, e%watch, e%trial, 1.0_dp, status)
       do step = 1, max_path_steps
          if (is_halted(e%watch)) status = interrupted
@@ -70,10 +72,10 @@ contains
          if (status /= 0 .or. e%system%indefinite) exit
          share = e%path%mu/e%path%first_mu
          merit = max(sqrt(e%path%mu), e%path%primal_error, e%path%dual_error)
-         idle = merge(0, idle + 1, merit < 0.9_dp*record)
+         call note_step(tally, merit, 0.9_dp, .true.)
          if (merit < record) call extrapolate(e%path, e%problem, e%trial, e%pieces%side)
          record = min(record, merit)
-         if (idle > patience .or. share <= at_end) then
+         if (tally%idle > patience .or. share <= at_end) then
             found = share <= near_end
             return
          end if

@@ -8,6 +8,7 @@ module path_following
    use kinds, only: big, dp, is_finite
    use outcomes, only: accepted, interrupted, solved, stalled, unaccepted
    use path_start, only: start_path
+   use progress, only: fresh_tally, note_step
    use proximal_step, only: measure_trial, path_error
    use solve_state, only: first_stiffness, patience, seek_proof, set_stiffness, settle, solve_t, &
                           test
@@ -80,10 +81,9 @@ contains
                          1.0e3_dp**self%restarts, status)
       end associate
       self%steps = 0
-      self%idle = 0
       self%tested = 0
       self%balance = 1
-      self%record = big
+      self%tally = fresh_tally
       self%best_miss = big
       self%polished_at = at_end
    end subroutine enter_path
@@ -115,7 +115,7 @@ contains
          problem%length = min(problem%length*max(factor, 1/factor), sqrt(length*force/n))
          call set_stiffness(self, self%stiffness)
          call locate(e%path, problem)
-         self%record = self%record*max(factor, 1/factor)
+         self%tally%record = self%tally%record*max(factor, 1/factor)
       end associate
    end subroutine keep_balance
 
@@ -133,7 +133,7 @@ contains
          outcome = solved
          share = path%mu/path%first_mu
          call extrapolate(path, problem, e%trial, e%pieces%side)
-         if (near .or. self%feasibility .or. self%idle > 4) then
+         if (near .or. self%feasibility .or. self%tally%idle > 4) then
             if (test(self, e%trial, .false.)) return
             self%tested = self%tested + 1
             if (e%verdict%miss < self%best_miss/4) self%tested = 0
@@ -156,16 +156,16 @@ contains
          end if
 
          merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
-         self%idle = merge(0, self%idle + 1, merit < 0.8_dp*self%record)
-         if (self%idle == 0) self%record = merit
+         call note_step(self%tally, merit, 0.8_dp, .true.)
          outcome = unaccepted
-         if (self%idle > 0 .or. path%walls == 0) then
+         if (self%tally%idle > 0 .or. path%walls == 0) then
             call seek_proof(self, path%step%v, outcome)
             e%scratch = path%v - e%proof%origin
             if (outcome == unaccepted) call seek_proof(self, e%scratch, outcome)
          end if
          if (outcome /= unaccepted) return
-         if (self%idle > merge(patience, 2*patience, near) .or. self%steps > max_path_steps .or. &
+         if (self%tally%idle > merge(patience, 2*patience, near) .or. &
+             self%steps > max_path_steps .or. &
              .not. is_finite(merit)) outcome = merge(solved, stalled, settle(self))
       end associate
    end subroutine review

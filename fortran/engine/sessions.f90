@@ -10,13 +10,11 @@ module sessions
    use kinds, only: big, dp, is_finite
    use lapack, only: lapack_t
    use matrices, only: matrix_t, row_of, row_t
-   use newton_system, only: factorise, first_boost, load_system, solve_system
    use outcomes, only: aborted, accepted, infeasible, out_of_memory, solved, unaccepted, unbounded
-   use verdict, only: judge_values
    implicit none
    private
    public :: session_t, session_record_t, open_session, load_matrices, are_valid, set_vectors
-   public :: iterate, solve_whole, solve_linear, judge_point
+   public :: iterate, solve_whole
 
    !> Mirrored by `SessionRecord` in engine.py. The owner keeps it, and what it points to, alive.
    type, bind(c) :: session_record_t
@@ -190,63 +188,5 @@ contains
          if (nint(answer(size(answer) - 2)) /= accepted) return
       end do
    end subroutine solve_whole
-
-   !> One Newton system of a problem that its owner has scaled; see newton_system.f90.
-   subroutine solve_linear(self, d, live, u, error, status)
-      type(session_t), intent(inout) :: self
-      real(dp), contiguous, intent(in) :: d(:)
-      integer, contiguous, intent(in) :: live(:)
-      real(dp), contiguous, intent(inout) :: u(:)
-      real(dp), intent(out) :: error
-      integer, intent(out) :: status
-
-      real(dp), parameter :: accuracy = 1.0e-10_dp
-
-      error = 1
-      status = 0
-      associate (e => self%solve%engine)
-         e%problem%metric = 1
-         e%problem%monotone = .false.
-         if (.not. e%scaled) call load_system(e%system, e%problem, status)
-         e%scaled = status == 0
-         e%system%next_boost = first_boost/100
-         e%system%d = d
-         e%system%live = live /= 0
-         if (status == 0) call factorise(e%system, e%problem, e%watch, status)
-         if (status == 0) then
-            call solve_system(e%system, e%problem, e%watch, u, accuracy, error, status)
-         end if
-      end associate
-   end subroutine solve_linear
-
-   !> The stopping test at a point of a scaled problem whose Jacobians the session holds.
-   !> The columns of `point` are v, (F, g), (J'y, 0), the origin, (F there, 0), and the limits.
-   subroutine judge_point(self, point, noise, length, tol, settled, residuals, miss)
-      type(session_t), intent(inout) :: self
-      real(dp), contiguous, intent(in) :: point(:, :), noise(:, :)
-      real(dp), intent(in) :: length, tol
-      logical, intent(in) :: settled
-      real(dp), intent(out) :: residuals(3), miss
-
-      logical :: passes
-
-      associate (verdict => self%solve%engine%verdict, problem => self%solve%engine%problem, &
-                 n => self%solve%engine%problem%n)
-         problem%metric = 1
-         problem%length = length
-         problem%q = 0
-         problem%lower = point(:, 6)
-         problem%upper = point(:, 7)
-         verdict%tol = tol
-         verdict%best_miss = 0
-         verdict%operator = point(:n, 2)
-         verdict%g = point(n + 1:, 2)
-         verdict%pull = point(:n, 3)
-         passes = judge_values(verdict, problem, point(:, 1), point(:, 4), point(:, 5), settled, &
-                               noise)
-         residuals = verdict%residuals
-         miss = verdict%miss
-      end associate
-   end subroutine judge_point
 
 end module sessions

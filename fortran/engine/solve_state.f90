@@ -6,6 +6,7 @@ module solve_state
    use engine, only: engine_t
    use kinds, only: big, dp
    use outcomes, only: infeasible, unaccepted, unbounded
+   use progress, only: tally_t
    use stopping, only: primal
    use verdict, only: judge
    implicit none
@@ -30,8 +31,9 @@ module solve_state
       logical :: has_ray           !! and only a feasible point is still sought
       logical :: feasibility       !! F has been dropped
       logical :: is_flat           !! M = 0
-      integer :: restarts, steps, idle, tested
-      real(dp) :: record, best_miss, polished_at, balance
+      integer :: restarts, steps, tested
+      type(tally_t) :: tally
+      real(dp) :: best_miss, polished_at, balance
       real(dp), allocatable :: ray(:), kept_q(:)
    end type solve_t
 

@@ -29,6 +29,8 @@ module newton
       real(dp), allocatable :: anchor(:), anchor_step(:)
       real(dp) :: anchor_phi, anchor_slope
       real(dp) :: shift
+      real(dp), allocatable :: last_step(:)  !! scaled; zero unless it was a full one
+      real(dp) :: last_ratio                 !! of that step to the one before, if along it
       real(dp), allocatable :: straight(:)   !! 1 for a row that was linear along every step so far
       real(dp), allocatable :: work(:)
    end type newton_t
@@ -56,7 +58,7 @@ contains
 
       associate (n => start%n, m => start%m)
          allocate (self%lambda(m), self%lagrangian(n), self%x(n), self%force(n), self%rows(m), &
-                   self%anchor(n), self%anchor_step(n), self%straight(m), &
+                   self%anchor(n), self%anchor_step(n), self%straight(m), self%last_step(n), &
                    self%work(merge(2*n*(n + 2), 0, start%settings%inner == inner_bfgs .and. &
                                    n <= most_for_rank_one)), stat=status)
       end associate
@@ -74,13 +76,14 @@ contains
       real(dp), intent(inout) :: value, gradient(phi%start%n)
       integer, intent(out) :: iterations
 
-      real(dp) :: slope, before, best_value, best_norm, norm
+      real(dp) :: slope, before, stretch, best_value, best_norm, norm
       logical :: found
       integer :: excursion, idle, crawled
 
       associate (s => phi%start)
          self%shift = 0
          self%straight = 1
+         self%last_step = 0
          excursion = 0
          idle = 0
          crawled = 0
@@ -103,8 +106,14 @@ contains
             if (found) then
                before = lagrangian_value(self, phi, value)
                phi%normal = self%lambda
-               call move_to(self, phi, self%model%base, self%model%engine%trial, 1.0_dp, value, &
+               call find_stretch(self, phi, stretch)
+               call move_to(self, phi, self%model%base, self%model%engine%trial, stretch, value, &
                             gradient)
+               if (stretch > 1 .and. .not. (phi%halted .or. &
+                                            is_sufficient(self, phi, value, 1.0_dp))) then
+                  call move_to(self, phi, self%model%base, self%model%engine%trial, 1.0_dp, value, &
+                               gradient)
+               end if
                if (phi%halted) return
                found = is_finite(value)
             end if
@@ -117,6 +126,7 @@ contains
                call backtrack(self, phi, excursion == 0, value, gradient, found)
                if (phi%halted .or. .not. found) return
                excursion = 0
+               self%last_step = 0
                if (s%problem%estimated /= 0) crawled = crawled + 1
             end if
 
@@ -148,16 +158,49 @@ contains
       associate (s => phi%start, progress => phi%start%progress)
          if (progress%travel <= 0 .or. progress%minimizations >= lifted_subproblems) return
          level = min(boldness*(progress%length/max(progress%miss, 1/big**0.25_dp))**2, highest)
-         s%gamma = max(s%gamma, min(level/progress%kappa*s%scale**2, big))
-         if (s%settings%proximal /= 0) phi%weight = 1/s%gamma
          self%rows = level
          if (has_stepped .and. progress%slackness < 1.0e-3_dp*progress%length) then
             where (self%straight > 0) self%rows = highest
+            if (progress%curvature > 1.0e-3_dp*progress%kappa) level = highest
          end if
+         s%gamma = max(s%gamma, min(level/progress%kappa*s%scale**2, big))
+         if (s%settings%proximal /= 0) phi%weight = 1/s%gamma
          s%c = max(s%c, self%rows*progress%kappa/s%row_scale**2)
       end associate
       call assemble_phi(phi, value, gradient)
    end subroutine lift
+
+   !> At a degenerate solution, such as a double root, full steps shrink along one line by a steady
+   !> ratio. This one is then stretched to their sum, unless a held row is in the way.
+   subroutine find_stretch(self, phi, stretch)
+      type(newton_t), intent(inout) :: self
+      type(subproblem_t), intent(in) :: phi
+      real(dp), intent(out) :: stretch
+
+      real(dp), parameter :: steady = 1.0e-2_dp
+      real(dp) :: ratio
+
+      stretch = 1
+      associate (s => phi%start, e => self%model%engine, n => phi%start%n, step => self%x)
+         step = e%trial(:n)/s%scale
+         ratio = dot(n, step, self%last_step)/max(dot(n, self%last_step, self%last_step), &
+                                                  tiny(ratio))
+         if (.not. norm2(step - ratio*self%last_step) < steady*norm2(step)) ratio = 0
+         if (ratio > 0.4_dp .and. ratio < 0.9_dp) then
+            if (abs(ratio - self%last_ratio) < steady) stretch = 1/(1 - ratio)
+         end if
+         self%last_step = merge(step, 0.0_dp, stretch <= 1)
+         self%last_ratio = ratio
+         if (stretch <= 1) return
+         call multiply(s%problem%lapack, e%problem%rows, e%trial, self%rows)
+         if (any(s%held > 0 .and. max(stretch*self%rows - e%problem%upper(n + 1:), &
+                                      e%problem%lower(n + 1:) - stretch*self%rows) &
+                 > 1.0e-12_dp*s%row_scale*norm2(step))) stretch = 1
+         step = s%x_trial + stretch*e%trial(:n)
+         if (any(max(step - s%upper, s%lower - step) > steady*abs(e%trial(:n)))) stretch = 1
+         if (any(step > s%upper .or. step < s%lower) .and. any(s%held > 0)) stretch = 1
+      end associate
+   end subroutine find_stretch
 
    subroutine ask_hessian(self, phi)
       type(newton_t), target, intent(inout) :: self

@@ -8,7 +8,7 @@ module normal_map
    use kinds, only: dp, is_finite
    implicit none
    private
-   public :: split, extragradient, log_quadratic
+   public :: split, extragradient
 
 contains
 
@@ -95,23 +95,5 @@ contains
          if (abs(z(j)) > 0) error = error + 2*step*z(j)*(merge(upper(j), lower(j), z(j) > 0) - row)
       end do
    end subroutine extragradient
-
-   !> The slack y at which the log-quadratic distance from `last` has the gradient s, and dy/ds:
-   !> the inverse of s = nu (y - last) + mu (last - last^2/y). See (2.1) of Burachik, Lopes and
-   !> Da Silva, with h(t) = t - log t - 1.
-   elemental subroutine log_quadratic(s, last, y, slope)
-      real(dp), intent(in) :: s, last
-      real(dp), intent(out) :: y, slope
-
-      real(dp), parameter :: nu = 2, mu = 1
-      !> The slack of an active row is squared in each iteration, and would underflow.
-      real(dp), parameter :: least_slack = 1.0e-150_dp
-      real(dp) :: w, root
-
-      w = s + (nu - mu)*last
-      root = sqrt(w**2 + 4*nu*mu*last**2)
-      y = max(merge((w + root)/(2*nu), 2*mu*last**2/(root + abs(w)), w >= 0), least_slack)
-      slope = y/root
-   end subroutine log_quadratic
 
 end module normal_map

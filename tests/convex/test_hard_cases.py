@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from families import Portfolio
 from kkt import is_feasible_ray, proves_infeasibility
 from pytest import approx
 from scipy import sparse
@@ -356,3 +357,34 @@ def test_warm_start(solve):
     result = solve(f, [2.5, -1.5], jac=gradient, constraints=ROW, y0=[1])
     assert result.success
     assert (result.nit, result.nfev) == (0, 1)
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_multiple_root_costs_few_steps(power):
+    """Plain Newton steps shrink by a fixed ratio there, and would need over forty."""
+    touching = NonlinearConstraint(
+        lambda x: (x[0] - 3) ** power - x[1],
+        -np.inf,
+        0,
+        jac=lambda x: [[power * (x[0] - 3) ** (power - 1), -1]],
+    )
+    bounds = [(None, None), (0, None)]
+    result = hp.minimize(
+        lambda x: (x[1], [0, 1]), [1.2, 0], jac=True, bounds=bounds, constraints=touching
+    )
+    assert result.success and result.nfev <= 40
+    assert abs(result.x[0] - 3) ** power <= 1e-12 and result.x[1] <= 1e-12
+
+
+def test_lbfgsb_keeps_its_penalty_after_a_flat_step():
+    """All forces vanish at this solution, so only the curvature gives c a unit."""
+    starts = np.random.default_rng(0).uniform(-2, 2, (1000, 3))
+    for result in hp.minimize_many(PROBLEMS["S28"], starts, options={"inner": "lbfgsb"}):
+        assert result.success and result.nfev <= 300
+        assert abs(result.x - [0.5, -0.5, 0.5]).max() <= 1e-5
+
+
+def test_evaluations_hardly_grow_with_the_size():
+    small, large = (hp.minimize(**Portfolio(n).arguments()) for n in (1000, 30_000))
+    assert small.success and large.success
+    assert large.nfev <= 2 * small.nfev

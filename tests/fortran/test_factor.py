@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import hybridprox as hp
-from hybridprox._base.engine import Session
+from hybridprox import _core
+from hybridprox._base.saddle_system import SaddleSystem
 
 
 def mesh(k, dimensions):
@@ -52,7 +53,8 @@ def test_against_superlu(seed, make, symmetric):
     m = 1 + n // 3
     rows = random_pattern(random, (m, n), 2 * m)
     top.sum_duplicates()
-    session = Session(top, rows, symmetric)
+    system = SaddleSystem()
+    system.load(top, rows, 2.0 ** random.integers(-3, 3, 1).repeat(n + m))
     for share in (1, 0.7):  # the second uses the first's analysis
         d, live = 10 ** random.uniform(-4, 1, n + m), random.random(n + m) < share
         live[0], side = True, random.standard_normal(n + m)
@@ -60,7 +62,11 @@ def test_against_superlu(seed, make, symmetric):
             np.append(d[:n], -d[n:])
         )
         expected = splu(sparse.csr_array(whole)[live][:, live].tocsc()).solve(side[live])
-        solution, _ = session.solve_linear(d, live, side * live)
+        one = system.held[1]
+        signed = np.append(side[:n], -side[n:]) * live
+        solution, error, _ = _core.saddle_solve(*system.held, d * one**2, live, signed * one)
+        solution *= one
+        assert error <= 1e-6
         assert abs(solution[live] - expected).max() <= 1e-6 * abs(expected).max()
 
 

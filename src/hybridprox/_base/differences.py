@@ -98,6 +98,10 @@ class Differences:
         self._sharp_at, self._sharp = x.copy(), self._jacobian.copy()
         return self._jacobian.copy()
 
+    def forward_errors(self) -> Array:
+        """What noise does to the shorter steps of a forward difference."""
+        return self.errors / np.where(self._is_clear, FORWARD_SHARE, 1)
+
     def with_steps_of(self, other: "Differences", x: Array, value: Array) -> Array:
         """Central differences with the steps that another function has found, made longer."""
         assert other.steps is not None

@@ -19,7 +19,7 @@ from .native import LAPACK, HostRecord, Lapack, MatrixView, view_of
 from .options import ProximalOptions
 from .outcomes import EXPLANATIONS, STATUSES, Outcome
 from .result import Result
-from .types import Array, Mask, Matrix
+from .types import Array, Matrix
 
 #: A problem is kept dense if it is this small, or if its data fill this part of their matrices.
 DENSE_SIZE, DENSE_SHARE = 24, 0.25
@@ -93,26 +93,29 @@ class Session:
     It reads its matrices in place, and serves one call at a time.
     """
 
-    def __init__(self, top: Matrix, rows: Matrix, symmetric: bool) -> None:
-        self.has_objective, self.factorisations = symmetric, 0
+    def __init__(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
+        """`symmetric` None leaves it to be found out, and says that there is no objective."""
+        self.has_objective, self.factorisations = bool(symmetric), 0
         self.m, self.n = rows.shape
         self._length = 2 * self.n + self.m + max(self.n, self.m) + SCALARS
         self._record = SessionRecord(lapack=LAPACK)
         self._host = Host(self._record.host, {})
         self._point_to(top, rows, symmetric)
-        self._handle = _core.session_open(ctypes.addressof(self._record))
-        if not self._handle:
+        self.handle = _core.session_open(ctypes.addressof(self._record))
+        if not self.handle:
             raise out_of_memory(self._record.host)
-        weakref.finalize(self, _core.session_close, self._handle).atexit = False
+        weakref.finalize(self, _core.session_close, self.handle).atexit = False
 
-    def _point_to(self, top: Matrix, rows: Matrix, symmetric: bool) -> None:
+    def _point_to(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
         self._views = self._record.top, self._record.rows = view_of(top), view_of(rows)
+        if symmetric is None:
+            symmetric = _core.asymmetry_of(ctypes.addressof(self._record.top)) <= 1e-14
         self._record.symmetric = symmetric
 
-    def load(self, top: Matrix, rows: Matrix, symmetric: bool) -> None:
+    def load(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
         """Takes new matrices of the same shapes. An unchanged pattern keeps its ordering."""
         self._point_to(top, rows, symmetric)
-        _core.session_reload(self._handle)
+        _core.session_reload(self.handle)
 
     def choose(
         self,
@@ -125,17 +128,14 @@ class Session:
         flags = bool(options.adaptive), bool(options.scale)
         self._record.method = MethodRecord(criterion, step, proximal, *flags, options.c or 0, tol)
 
-    def is_symmetric(self) -> bool:
-        """Whether M is, to within rounding."""
-        return bool(_core.asymmetry_of(ctypes.addressof(self._record.top)) <= 1e-14)
-
     def examine_top(self, seconds: float = math.inf) -> tuple[float, bool]:
         """How far M is from symmetric; and, if it is, whether it may be semidefinite."""
         skew, semidefinite, status = _core.check_hessian(ctypes.addressof(self._record), seconds)
-        self._require(status)
+        self.require(status)
         return skew, bool(semidefinite or status == Outcome.OUT_OF_TIME)
 
-    def _require(self, outcome: int) -> None:
+    def require(self, outcome: int) -> None:
+        """Raises what ended the last call of the core, if that was no outcome of the solve."""
         if self._record.host.aborted:
             host, self._host = self._host, Host(self._record.host, {})
             try:
@@ -162,11 +162,11 @@ class Session:
         for k in range(maxiter):
             limits = k + 1 == maxiter, tolerance(k), monitor.seconds_left()
             answer = _core.session_iterate(
-                self._handle, k, *limits, vectors, start, warm, self._length
+                self.handle, k, *limits, vectors, start, warm, self._length
             )
             scalars = answer[-SCALARS:].tolist()
             outcome = int(scalars[-3])
-            self._require(outcome)
+            self.require(outcome)
             if monitor.listening and outcome <= Outcome.SOLVED and scalars[-2] > k:
                 state = self.result(answer, scalars)
                 fields = {"fun": state.fun, "c": scalars[0]} if self.has_objective else {}
@@ -183,34 +183,19 @@ class Session:
     ) -> list[Result]:
         """A result for each row of `vectors`, each from the last solution."""
         answers, status = _core.session_solve_many(
-            self._handle, own, vectors, tolerances, seconds, threads, self._length
+            self.handle, own, vectors, tolerances, seconds, threads, self._length
         )
-        self._require(Outcome.OUT_OF_MEMORY if Outcome.OUT_OF_MEMORY in answers[:, -3] else status)
+        self.require(Outcome.OUT_OF_MEMORY if Outcome.OUT_OF_MEMORY in answers[:, -3] else status)
         return list(map(self.result, answers, answers[:, -SCALARS:].tolist()))
 
     def last_solution(self) -> Array | None:
         """(x, y) and the side at which each component is held."""
-        state, known = _core.session_last(self._handle, np.zeros(2 * (self.n + self.m)), False)
+        state, known = _core.session_last(self.handle, np.zeros(2 * (self.n + self.m)), False)
         return state if known else None
 
     def restore(self, last: Array) -> None:
         size = 2 * (self.n + self.m)
-        _core.session_last(self._handle, checks.as_vector("the last solution", last, size), True)
-
-    def solve_linear(self, d: Array, live: Mask, right_side: Array) -> tuple[Array, float]:
-        """With [M + d, A'; A, -d], over the live components. Also gives the relative residual."""
-        solution, error, status = _core.session_solve_linear(
-            self._handle, d, live, right_side, math.inf
-        )
-        self._require(status)
-        return solution, error
-
-    def judge(
-        self, point: Array, noise: Array, length: float, tol: float, settled: bool
-    ) -> tuple[Array, float]:
-        """The residuals of the stopping test, and the largest miss; see `judge_point`."""
-        residuals, miss = _core.session_judge(self._handle, point, noise, length, tol, settled)
-        return residuals, miss
+        _core.session_last(self.handle, checks.as_vector("the last solution", last, size), True)
 
     def result(self, answer: Array, scalars: list[Any]) -> Result:
         _, value, primal, dual, gap, outcome, nit, _ = scalars

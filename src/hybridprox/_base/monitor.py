@@ -12,8 +12,6 @@ from .result import Result
 from .types import Array
 
 Callback = Callable[..., object]
-#: An outer iteration is idle unless it leaves at most this part of the least miss so far.
-PROGRESS = 0.95
 
 
 class Monitor:

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._base import certificates
-from .._base.monitor import PROGRESS, Monitor
+from .._base.monitor import Monitor
 from .._base.outcomes import Outcome
+from .._base.progress import DOUBT, PATIENCE, Tallies
 from .._base.types import Mask, Records
 from .batch import Batch
 from .methods import Rows
@@ -30,15 +31,13 @@ class Schedule:
 
 #: L-BFGS-B pays for a large c in conditioning. A Newton step does not, short of rounding.
 SCHEDULES = {
-    Inner.LBFGSB: Schedule(10, 10, 5, 0.25, 1e8),
+    Inner.LBFGSB: Schedule(3, 100, 5, 0.5, 1e8),
     Inner.BFGS: Schedule(1e5, 1e7, 30, 0.01, 1e9),
     Inner.HESSIAN: Schedule(1e5, 1e7, 30, 0.01, 1e9),
 }
 
 #: Idle iterations before a proof of no solution is first sought.
 SUSPICION = 2
-#: Idle iterations, which larger parameters could not mend, before giving up.
-PATIENCE = 8
 #: Iterates that have grown by this factor, and still grow, may be following a ray.
 FAR = 1e4
 #: c is raised only if its part of the residual is at least this share of the whole.
@@ -59,15 +58,20 @@ class Control:
         batch.progress["gamma"] = options.c or schedule.gamma
         #: The progress records of the previous iteration.
         self.before = batch.progress[:0]
-        self.idle, self.hopeless = np.zeros((2, len(batch)), int)
-        #: The least miss, and the least residual of the stopping test, that counted as progress.
-        self.record, self.least = np.zeros(len(batch)), np.full(len(batch), np.inf)
+        self.tallies = Tallies(len(batch), final)
+        #: The least residual of the stopping test that counted as progress.
+        self.least = np.full(len(batch), np.inf)
 
     def __call__(self, batch: Batch, rows: Rows, k: int) -> None:
         if self.monitor.listening:
             self._report(batch, k)
         if k == 0:
-            self.record[:] = batch.progress["best_miss"]
+            self.tallies.record[:] = batch.progress["best_miss"]
+            if batch.program.inner != Inner.LBFGSB and batch.outcome.min() == Outcome.ACCEPTED:
+                # With c so large, rows that are still far from holding are likely to conflict.
+                apart = (batch.outcome == Outcome.ACCEPTED) & (batch.progress["primal"] > FAR)
+                for start in np.flatnonzero(apart).tolist():
+                    seek_certificate(batch, start)
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
             now, before = batch.progress[rows], self.before[rows]
             slow = now["miss"] > self.schedule.slow * before["miss"]
@@ -77,7 +81,7 @@ class Control:
                 if self.adaptive:
                     self._adapt(batch, rows, now, before, slow)
             else:
-                self.idle[rows] = 0
+                self.tallies.idle[rows] = self.tallies.hopeless[rows] = 0
         else:
             return
         self.before = batch.progress.copy()
@@ -92,36 +96,38 @@ class Control:
         too_stiff = ~matters & (now["outcome"] == Outcome.UNACCEPTED)
         c = now["c"] * schedule.growth ** (slow * (1.0 * lags - too_stiff))
         gamma = now["gamma"] * schedule.growth**slow
-        batch.progress["c"][rows] = np.minimum(c, np.maximum(schedule.largest_c, now["c"]))
+        least = np.minimum(schedule.c / schedule.growth**4, now["c"])
+        batch.progress["c"][rows] = np.clip(c, least, np.maximum(schedule.largest_c, now["c"]))
         batch.progress["gamma"][rows] = np.minimum(gamma, schedule.largest_gamma)
 
     def _watch(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
         """Ends each start that has no solution, or no prospect of coming nearer to one."""
         # A miss in new units is taken at its last ratio to the record, so it is no progress.
-        record = self.record[rows]
+        tallies, miss = self.tallies, now["best_miss"]
+        record = tallies.record[rows]
         with np.errstate(all="ignore"):
-            rebased = np.fmin(record * now["best_miss"] / before["best_miss"], now["best_miss"])
+            rebased = np.fmin(record * miss / before["best_miss"], miss)
         record = np.where(now["revisions"] > before["revisions"], rebased, record)
+        # Halving the residuals of the stopping test is progress in any units.
         residual = np.maximum(np.maximum(now["primal"], now["dual"]), now["gap"])
-        idle = (now["best_miss"] > PROGRESS * record) & (residual > self.least[rows] / 2)
-        self.record[rows] = np.where(idle, record, now["best_miss"])
-        self.least[rows] = np.where(idle, self.least[rows], np.minimum(self.least[rows], residual))
+        tallies.record[rows] = np.where(residual > self.least[rows] / 2, record, np.inf)
         stuck = (now["outcome"] == Outcome.UNACCEPTED) | (
             now["gamma"] >= self.schedule.largest_gamma
         )
         stuck |= (now["c"] >= self.schedule.largest_c) & (now["slackness"] >= now["miss"])
-        self.hopeless[rows] = (self.hopeless[rows] * (self.idle[rows] > 0) + stuck) * idle
-        self.idle[rows] = count = (self.idle[rows] + 1) * idle
-        batch.progress["settled"][rows] = self.final & (self.hopeless[rows] >= PATIENCE // 2)
+        tallies.note(miss, stuck, rows)
+        count = tallies.idle[rows]
+        self.least[rows] = np.minimum(self.least[rows], np.where(count, np.inf, residual))
+        batch.progress["settled"][rows] = self.final & (tallies.hopeless[rows] >= DOUBT)
         far = now["travel"] > np.maximum(FAR, 1.5 * before["travel"])
         suspect = (far | (count >= SUSPICION)) & (now["outcome"] <= Outcome.UNACCEPTED)
         if not suspect.any():
             return
         for start in np.arange(len(batch))[rows][suspect].tolist():
-            if self.idle[start] < 4 * PATIENCE or self.idle[start] % PATIENCE == 0:
+            if tallies.idle[start] < 4 * PATIENCE or tallies.idle[start] % PATIENCE == 0:
                 seek_certificate(batch, start)
-            patience = PATIENCE if self.final else PATIENCE // 2
-            if batch.outcome[start] <= Outcome.UNACCEPTED and self.hopeless[start] >= patience:
+            stalls = tallies.hopeless[start] >= tallies.patience
+            if stalls and batch.outcome[start] <= Outcome.UNACCEPTED:
                 is_blurred = batch.progress["is_blurred"][start]
                 batch.outcome[start] = Outcome.BLURRED if is_blurred else Outcome.STALLED
 

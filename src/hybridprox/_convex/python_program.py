@@ -152,6 +152,9 @@ class PythonProgram(Program):
             self._f_noise[0] = sum(abs(y) @ estimator.noise for estimator, y in parts)
             bend = abs(np.sum([y @ estimator.bends for estimator, y in parts], axis=0))
             self._bend[:] = np.where(self._response > 20 * self._noise, bend, 0)
+            # Steps that are lost in the error of forward differences call for sharper ones at once.
+            if parts[0][0].forward:
+                self._noise[:] = 2 * sum(abs(y) @ each.forward_errors() for each, y in parts)
 
     def _finish_first_evaluation(self) -> None:
         self._at_start = False

@@ -74,7 +74,7 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         if task.confirmations:
             inner = "newton" if dense_newton_is_cheap(program.region) else ""
             results[start] = _go_on(program, again, first, inner, True)
-    for start in np.flatnonzero(batch.outcome > Outcome.NOT_FINITE).tolist():
+    for start in (batch.outcome > Outcome.NOT_FINITE).nonzero()[0].tolist():
         result, outcome = results[start], batch.outcome[start]
         stalled = outcome in (Outcome.STALLED, Outcome.BLURRED)
         may_fall = stalled and not task.final and _ran_off(batch, start)
@@ -105,11 +105,14 @@ def _in_doubt(batch: Batch, x0: Array) -> list[int]:
     after an excursion, or a long way with L-BFGS-B, which is allowed a larger part of it."""
     whole_way, far = abs(batch.x_best - batch.home), batch.progress["travel"] > DOUBTFUL
     way, region = np.minimum(abs(batch.x_best - x0), whole_way), batch.program.region
+    returned = batch.reach > DOUBTFUL * way
+    if not (np.count_nonzero(far) or np.count_nonzero(returned)):
+        return []
     if far.any() and batch.program.inner != Inner.LBFGSB:
         far &= (batch.reach / batch.scale).max(axis=1) > 100 * (way / batch.scale).max(axis=1)
     # Scales may have grown with an excursion, and then hide it. Among many variables, a few end
     # where they began by chance.
-    returned = (batch.reach > DOUBTFUL * way) & (region.lower < x0) & (x0 < region.upper)
+    returned &= (region.lower < x0) & (x0 < region.upper)
     doubtful = (batch.outcome == Outcome.SOLVED) & (far | (returned.mean(axis=1) > 0.05))
     if doubtful.any():  # a later attempt that hardly moved has a narrow leeway anyway
         doubtful &= (batch.reach > 1e-3 * whole_way).any(axis=1)

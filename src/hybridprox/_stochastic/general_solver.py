@@ -141,9 +141,7 @@ class _Block:
         q, warm = operator.value(np.zeros(region.n)), session is not None
         if session is None or not np.array_equal(operator.r, self._r):
             forms = stored_forms(operator.jacobian(0 * q, q), region.linear)
-            session = self._session = Session(*forms, False)
-            if session.is_symmetric():
-                session.load(*forms, True)
+            session = self._session = Session(*forms, None)
             self._r, start = operator.r, np.append(self.x, self.y)
         session.choose(_OPTIONS, tol)
         vectors, maxiter = np.concatenate((q, *region.limits())), int(_OPTIONS.maxiter)

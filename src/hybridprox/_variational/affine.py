@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._base.engine import Session, stored_forms
+from .._base.forms import is_indefinite
 from .._base.monitor import Monitor
 from .._base.options import ProximalOptions
 from .._base.region import Region
 from .._base.result import Result, Status
 from .._base.types import Array
-from .diagnosis import NO_SOLUTION, is_indefinite
+from .diagnosis import NO_SOLUTION
 from .operators import Affine
 
 
@@ -24,9 +25,7 @@ def solve_affine(
     """By the hybrid method. None leaves it to Newton's method with pivoting and line searches,
     which may still solve a problem that is not monotone, and says so if it does not."""
     top, rows = stored_forms(F.M, region.linear)
-    session = Session(top, rows, False)
-    if session.is_symmetric():
-        session.load(top, rows, True)
+    session = Session(top, rows, None)
     session.choose(options, tol)
     start, vectors = np.append(region.start, y), np.concatenate((F.q, *region.limits()))
     result = session.solve(

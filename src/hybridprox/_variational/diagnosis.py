@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from .._base import certificates, checks, matrices
+from .._base import certificates, matrices
 from .._base.differences import EPS
-from .._base.engine import Session, stored_forms
+from .._base.forms import is_indefinite
 from .._base.monitor import Monitor
 from .._base.options import ProximalOptions
 from .._base.result import Status
-from .._base.types import Array, Matrix
+from .._base.types import Array
 from .hybrid import hybrid
 from .iteration import Run, run_method
 from .operators import AffineOperator
@@ -115,11 +115,3 @@ def is_seen_not_monotone(run: Run) -> bool:
     saddle, scale = run.saddle, run.saddle.one[: run.saddle.n]
     jacobian = matrices.scaled(saddle.jacobian, scale, scale)
     return has_falling_secant(run) or is_indefinite(jacobian, saddle.operator.precision ** (1 / 3))
-
-
-def is_indefinite(jacobian: Matrix, margin: float = 0.0) -> bool:
-    """Whether its symmetric part is, by more than `margin` of its largest entry."""
-    n, size = jacobian.shape[0], float(abs(jacobian).max())
-    shift = sparse.diags_array(np.full(n, max(margin, 1e-12) * size), format="csr")
-    part = checks.as_matrix("the Jacobian", matrices.add((jacobian + jacobian.T) / 2, shift), n)
-    return not Session(*stored_forms(part, np.empty((0, n))), True).examine_top()[1]

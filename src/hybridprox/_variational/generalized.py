@@ -145,7 +145,7 @@ def _solve(
         length, width = newton.step(), newton.state.width
         exact = newton.split(newton.state.t, 0.0) if width else newton.state
         yield exact.point
-        error = newton.residual(exact)
+        error, size = newton.residual(exact)
         terms = saddle.system.terms(exact.point.z) + abs(exact.t)
         passed = is_small(error, exact.point) or bool(
             (abs(error) <= 16 * saddle.operator.precision * terms).all()
@@ -155,11 +155,11 @@ def _solve(
         elif passed:
             newton.state = exact
             return exact.point, count, True
-        elif length < 1 and width == 0 and saddle.walls and norm(error) < math.inf:
-            newton.smooth(FIRST_WIDTH * norm(error) / walls)
+        elif length < 1 and width == 0 and saddle.walls and size < math.inf:
+            newton.smooth(FIRST_WIDTH * size / walls)
         elif length == 0:
             break
-        elif length == 1 and width and norm(newton.residual(newton.state)) < width * walls:
+        elif length == 1 and width and newton.residual(newton.state)[1] < width * walls:
             newton.smooth(width / 10)
     return exact.point, count, False
 

@@ -23,10 +23,10 @@ from scipy import sparse
 
 from .. import _core
 from .._base.options import ProximalOptions
+from .._base.saddle_system import SaddleSystem
 from .._base.types import Array
 from .enlargement import counted_eps, request_eps
 from .iteration import Method, StepSize
-from .linear import SaddleSystem
 from .newton import MEMORY, SUFFICIENT_DECREASE, norm, step_lengths
 from .saddle import Point, Saddle
 
@@ -39,8 +39,6 @@ MAX_NEWTON_STEPS, MAX_FROZEN_STEPS = 20, 8
 EXACT, FROZEN_ACCURACY = 1e-12, 1e-11
 #: (3.9) costs several solves, so it waits until the error is this part of the step.
 PROMISING = 0.01
-#: The least compliance of a wall, which keeps dependent rows solvable.
-LEAST_COMPLIANCE = 1e-12
 #: Arrays over walls have a row for the lower limits and one for the upper.
 SIGN = np.array([[-1.0], [1.0]])
 
@@ -53,7 +51,7 @@ class Trial:
     u: Array
     point: Point
     y: Array
-    compliance: Array
+    stiffness: Array
     #: The residuals of the two equations, and their joint norm.
     first: Array
     second: Array
@@ -69,75 +67,45 @@ class Subproblem:
         self.frozen = SaddleSystem()
         self.frozen.load(sparse.csr_array((n, n)), saddle.rows, saddle.one)
         self.equal = saddle.lower >= saddle.upper
-        limits = np.array([saddle.lower, saddle.upper])
-        self.inequality = np.isfinite(limits) & ~self.equal
+        self.limits = np.array([saddle.lower, saddle.upper])
+        self.inequality = np.isfinite(self.limits) & ~self.equal
         self.wall = self.inequality | [0 * self.equal > 0, self.equal]
-        self.limits = np.where(self.wall, limits, 0)
         self.unbounded = ~self.wall[:, :n].any(axis=0)
-        self._row_origin = -start.h[n:] + self._product(start.z[:n], 0)[n:]
+        #: The rows' values at x = 0.
+        self._origin = self.frozen.times(start.z) - start.h
 
         self.step, self.shift = FIRST_STEP, saddle.length
         self.centre = start.z[:n]
+        room = SIGN * (self.limits - np.append(self.centre, -start.h[n:]))
         #: y^{k-1}; at first, positive for any start.
-        self.last = np.maximum(-self._excess(self.centre), 0) + saddle.length
-
-    def _product(self, x: Array, y: Array | float) -> Array:
-        """(J'y, -J x)."""
-        z = np.empty(self.saddle.size)
-        z[: self.n], z[self.n :] = x, y
-        return self.frozen.times(z)
-
-    def _excess(self, x: Array) -> Array:
-        """A x - b."""
-        position = np.append(x, self._row_origin - self._product(x, 0)[self.n :])
-        excess: Array = SIGN * (position - self.limits)
-        return excess
+        self.last = np.where(self.inequality, np.maximum(room, 0), 0) + saddle.length
 
     def trial(self, x: Array, p: Array, frozen: Trial | None = None) -> Trial:
         saddle, n = self.saddle, self.n
-        force = p[1] - p[0]
         if frozen is None:
-            inside = np.clip(x, saddle.lower[:n], saddle.upper[:n])
-            signed = np.maximum(p, np.where(self.inequality, 0, -np.inf))
-            point = saddle.evaluate(np.append(inside, (signed[1] - signed[0])[n:]))
-            scale = saddle.one[:n]
+            point = saddle.evaluate(_core.interior_pair(self.limits, x, p))
             with np.errstate(all="ignore"):
-                u = scale * (point.f + saddle.jacobian @ (scale * (x - inside)))
+                outside = np.append(x - point.z[:n], np.zeros(saddle.size - n))
+                u = saddle.one[:n] * point.f + saddle.system.times(outside)[:n]
         else:
             u, point = frozen.u, frozen.point
-        y, slope = _core.interior_slacks((-self.step * p).ravel(), self.last.ravel())
-        y, slope = (np.where(self.inequality, a.reshape(p.shape), 0) for a in (y, slope))
-        first = u + force[:n] + self._product(0 * x, force[n:])[:n]
-        first += self.unbounded * (THETA / self.step) * (x - self.centre)
-        second = (y + self._excess(x) - self.shift * self.inequality) * self.wall
-        error = float(np.hypot(norm(first), norm(second.ravel())))
-        compliance = self.step * slope + LEAST_COMPLIANCE
-        return Trial(x, p, u, point, y, compliance, first, second, error)
+        posed = self._origin, self.limits, self.last, self.centre, self.step, self.shift
+        parts = _core.interior_residuals(*self.frozen.held, *posed, THETA / self.step, x, p, u)
+        return Trial(x, p, u, point, *parts)
 
     def newton_step(self, trial: Trial, worst: float, frozen: bool = False) -> Trial | None:
-        """A damped step. The walls are eliminated, which leaves a system for x and the rows."""
-        n, saddle = self.n, self.saddle
+        """A damped step of interior_newton.f90."""
         if not frozen:
-            saddle.linearise(trial.point)
-        system = self.frozen if frozen else saddle.system
-        stiffness = self.wall / trial.compliance
-        total, preload = stiffness.sum(axis=0), (SIGN * stiffness * trial.second).sum(axis=0)
-        free = np.append(np.ones(n, bool), total[n:] > 0)
-        give = 1 / np.where(free, total, 1)[n:]
-        diagonal = np.append(total[:n] + self.unbounded * (THETA / self.step), give)
-        # Scaling the stiff equations is left to pivoting and refinement.
-        d = system.solve(diagonal, free, np.append(-trial.first - preload[:n], preload[n:] * give))
+            self.saddle.linearise(trial.point)
+        system = self.frozen if frozen else self.saddle.system
+        residuals = trial.stiffness, trial.first, trial.second
+        d = system.solve(*_core.interior_pose(THETA / self.step, *residuals))
         if d is None:
             return None
-        change = system.times(d)
-        dp = stiffness * (trial.second + SIGN * np.append(d[:n], -change[n:]))
-        # That formula magnifies rounding at a stiff wall, whose share follows from the total.
-        d_force = np.append(-trial.first - change[:n], d[n:])
-        stiffer = self.wall & [stiffness[0] > stiffness[1], stiffness[0] <= stiffness[1]]
-        dp = np.where(stiffer & (stiffness > 1), SIGN * d_force + dp[::-1], dp)
+        dx, dp = d[: self.n], _core.interior_finish(*residuals, d, system.times(d))
         for length in step_lengths():
             new = self.trial(
-                trial.x + length * d[:n], trial.p + length * dp, trial if frozen else None
+                trial.x + length * dx, trial.p + length * dp, trial if frozen else None
             )
             if new.error <= (1 - SUFFICIENT_DECREASE * length) * worst:
                 return new

@@ -3,16 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._base.monitor import PROGRESS, Monitor
+from .._base.monitor import Monitor
+from .._base.progress import DOUBT, Tallies
 from .._base.result import Status
 from .._base.types import Array
 from .saddle import Point, Saddle, Verdict
 
 RESIDUALS = ("primal", "dual", "gap")
-#: Idle iterations in which the method was stuck, before giving up.
-PATIENCE = 12
 #: Newton steps without smoothing try to finish from this part of the expected length, and from
 #: this much less each time that they fail.
 NEAR, NEARER, MAX_POLISHING_STEPS = 1e-7, 1e-2, 5
@@ -101,10 +98,9 @@ def run_method(
     final: bool = True,
 ) -> Run:
     """Unless `final`, a run that stalls will be begun again, so it gives up sooner."""
-    patience = PATIENCE if final else PATIENCE // 3
-    run = Run(saddle, tol)
+    run, tallies = Run(saddle, tol), Tallies(1, final)
     before = trial = saddle.start
-    residuals, record, hopeless = run.verdict.residuals, np.inf, 0
+    residuals = run.verdict.residuals
 
     def report() -> bool:
         named = dict(zip(RESIDUALS, residuals.tolist(), strict=True))
@@ -125,18 +121,17 @@ def run_method(
         if monitor.listening and report():
             run.status = Status.STOPPED
             return run
-        if run.verdict.miss < PROGRESS * record:
-            record, hopeless = run.verdict.miss, 0
-        else:
-            hopeless += event.stuck
-            if event.stuck and hopeless % (PATIENCE // 4) == 0:
+        tallies.note([run.verdict.miss], [event.stuck])
+        if tallies.idle[0]:
+            if event.stuck and tallies.hopeless[0] % (DOUBT - 1) == 0:
                 run.settle(final)
                 if run.is_solved():
                     break
             if review is not None and review(run, before, trial):
                 return run
-        if hopeless >= patience or run.nit >= maxiter:
-            run.status = Status.STALLED if hopeless >= patience else Status.ITERATION_LIMIT
+        stalls = tallies.hopeless[0] >= tallies.patience
+        if stalls or run.nit >= maxiter:
+            run.status = Status.STALLED if stalls else Status.ITERATION_LIMIT
             return run
         before = trial
     run.status = Status.SOLVED

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.forms import dual_norm
 from .._base.region import Region
 from .._base.types import Array
 from .operators import read_operator
-from .regularizers import Regularizer, dual_norm
+from .regularizers import Regularizer
 from .saddle import Saddle
 
 SPACE_KEYS = ("regularizer", "regularizer_hess", "subspace", "gram")

@@ -1,4 +1,4 @@
-"""Newton's method on the smoothed normal map of a proximal subproblem."""
+"""Takes the Newton steps of smoothed_newton.f90, with the calls of F that lie between them."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -7,15 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _core
-from .._base.differences import EPS
-from .._base.types import Array, Mask
+from .._base.types import Array, Flags
 from .saddle import Point, Saddle
 
 SUFFICIENT_DECREASE, SHORTEST_STEP = 1e-4, 1e-6
 #: A step must improve on the worst of this many residuals before it.
 MEMORY = 5
-#: An entry whose z moves by less than this per unit of t is left out of the linear system.
-IMMOBILE = 1e-12
 
 
 def step_lengths() -> Iterator[float]:
@@ -39,10 +36,11 @@ class Prox:
         self.saddle, self.centre, self.step = saddle, centre, step
 
     def value(self, point: Point) -> Array:
-        return (point.z - self.centre) / self.step
+        with np.errstate(all="ignore"):
+            return (point.z - self.centre) / self.step
 
     def solve(
-        self, point: Point, diagonal: Array, free: Mask, right_side: Array
+        self, point: Point, diagonal: Array, free: Flags, right_side: Array
     ) -> tuple[Array, Array] | None:
         """With G' the Jacobian of H plus this term: the d that is zero outside `free` and solves
         (G' + diagonal) d = right_side there, and G' d."""
@@ -71,15 +69,7 @@ class Newton:
     def __init__(self, saddle: Saddle, point: Point) -> None:
         self.saddle = saddle
         self._recent: deque[float] = deque(maxlen=MEMORY)
-        n, z, lower, upper = saddle.n, point.z, saddle.lower, saddle.upper
-        # The element of N(z) that is nearest to -H(z).
-        normal = np.clip(-point.h, np.where(z > 0, upper, lower), np.where(z < 0, lower, upper))
-        normal[:n] = np.clip(
-            -point.h, np.where(z > lower, 0, -np.inf), np.where(z < upper, 0, np.inf)
-        )[:n]
-        # On a kink, t is nudged to the side that the residual calls for.
-        t, residual = z + normal, point.h + normal
-        t -= 4 * EPS * (residual + np.sign(residual) * abs(t))
+        t = _core.newton_start(saddle.n, point.z, point.h, saddle.lower, saddle.upper)
         self.state = self.split(t, 0.0, lambda z: point)
 
     def split(
@@ -100,28 +90,27 @@ class Newton:
             self.state = state
             self._recent.clear()
 
-    def residual(self, state: State) -> Array:
-        with np.errstate(all="ignore"):
-            return state.point.h + state.normal + self.prox.value(state.point)
+    def residual(self, state: State) -> tuple[Array, float]:
+        """With its norm."""
+        point = state.point
+        residual, size = _core.newton_residual(point.h, state.normal, self.prox.value(point))
+        return residual, size
 
     def step(self, demand: float | None = None) -> float:
         """Takes a step, and returns its length: 1 for a full step, 0 for none. With a `demand`,
         only a full step that leaves at most that part of the residual is taken."""
         state = self.state
-        residual = self.residual(state)
-        self._recent.append(norm(residual))
-        free = state.z_slope > IMMOBILE
-        z_slope = np.maximum(state.z_slope, IMMOBILE)
-        solution = self.prox.solve(state.point, state.normal_slope / z_slope, free, -residual)
+        (residual, size), slopes = self.residual(state), (state.z_slope, state.normal_slope)
+        self._recent.append(size)
+        diagonal, free = _core.newton_pose(*slopes)
+        solution = self.prox.solve(state.point, diagonal, free, -residual)
         if solution is None:
             return 0.0
-        dz, change = solution
-        by_normal = -(residual + change) / np.maximum(state.normal_slope, IMMOBILE)
-        dt = np.where(z_slope > 0.5, dz / z_slope, by_normal)
+        dt = _core.newton_finish(*slopes, residual, *solution)
         worst = max(self._recent) if demand is None else demand * self._recent[-1]
         for length in step_lengths() if demand is None else [1.0]:
             trial = self.split(state.t + length * dt, state.width)
-            if norm(self.residual(trial)) <= (1 - SUFFICIENT_DECREASE * length) * worst < np.inf:
+            if self.residual(trial)[1] <= (1 - SUFFICIENT_DECREASE * length) * worst < np.inf:
                 self.state = trial
                 return length
         return 0.0

@@ -1,15 +1,14 @@
 """The regularizing functional h of Kaplan and Tichatschke, and the norm of their space."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
-from .._base import checks, matrices
-from .._base.types import Array, Mask, Matrix
-from .linear import SaddleSystem
+from .._base import matrices
+from .._base.forms import orthonormal, read_form
+from .._base.saddle_system import SaddleSystem
+from .._base.types import Array, Flags, Matrix
 from .newton import Prox
 from .operators import AffineOperator, Operator, read_operator
 from .saddle import Point, Saddle
@@ -36,7 +35,7 @@ class Regularizer:
                 else read_form(f"the regularizer of {name}", h, n)
             )
             if subspace is not None:
-                self.basis = _orthonormal(f"the subspace of {name}", subspace, matrix)
+                self.basis = orthonormal(f"the subspace of {name}", subspace, matrix)
                 matrix = sparse.csr_array((n, n))
             self.operator = AffineOperator(matrix, np.zeros(n))
         self.system = SaddleSystem()
@@ -70,12 +69,13 @@ class GeneralProx(Prox):
 
     def value(self, point: Point) -> Array:
         saddle, value = self.saddle, super().value(point)
-        pull = self.chi * (self.h.gradient(point.x) - self.anchor)
-        value[: saddle.n] = saddle.one[: saddle.n] * pull
+        gradient = self.h.gradient(point.x)
+        with np.errstate(all="ignore"):
+            value[: saddle.n] = saddle.one[: saddle.n] * self.chi * (gradient - self.anchor)
         return value
 
     def solve(
-        self, point: Point, diagonal: Array, free: Mask, right_side: Array
+        self, point: Point, diagonal: Array, free: Flags, right_side: Array
     ) -> tuple[Array, Array] | None:
         """U U' would be dense, so U borders the system as further rows."""
         saddle, h, extra = self.saddle, self.h, self.h.basis.shape[1]
@@ -90,47 +90,9 @@ class GeneralProx(Prox):
         own = np.where(np.arange(saddle.size) < saddle.n, DAMPING, 1 / self.step)
         d = h.system.solve(
             np.append(diagonal + own, np.ones(extra)),
-            np.append(free, np.ones(extra, bool)),
+            np.append(free, np.ones(extra, np.intc)),
             np.append(right_side, np.zeros(extra)),
         )
         if d is None:
             return None
         return d[: saddle.size], h.system.times(d)[: saddle.size] + own * d[: saddle.size]
-
-
-def read_form(name: str, value: Any, n: int) -> Matrix:
-    """The matrix of a quadratic form."""
-    matrix = checks.as_matrix(name, value, n, n)
-    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max() or matrix.diagonal().min() < 0:
-        raise ValueError(f"{name} must be symmetric and positive semidefinite")
-    return matrix
-
-
-def dual_norm(name: str, gram: Any, n: int) -> Callable[[Array], float]:
-    """e -> sqrt(e' W^-1 e), for the Gram matrix W; the Euclidean norm without one."""
-    if gram is None:
-        return lambda e: float(np.linalg.norm(e))
-    try:
-        factors = splu(sparse.csc_array(read_form(name, gram, n)))
-    except RuntimeError:
-        raise ValueError(f"{name} is singular; it must be positive definite") from None
-    return lambda e: float(np.sqrt(abs(e @ factors.solve(e))))
-
-
-def _orthonormal(name: str, subspace: Any, matrix: Matrix) -> Array:
-    """U with U U' = R V (V'R V)^-1 V'R: the form R, seen through the projection on span V."""
-    basis = checks.as_real(
-        name, matrices.densify(subspace) if sparse.issparse(subspace) else subspace
-    )
-    basis = basis[:, None] if basis.ndim == 1 else basis
-    if basis.ndim != 2 or len(basis) != matrix.shape[0]:
-        raise ValueError(
-            f"{name} must have columns of length {matrix.shape[0]}, not shape {basis.shape}"
-        )
-    checks.require_finite(name, basis)
-    image = matrix @ basis
-    try:
-        root = linalg.cholesky(basis.T @ image, lower=True)
-    except linalg.LinAlgError:
-        raise ValueError(f"{name} must have independent columns") from None
-    return np.array(linalg.solve_triangular(root, image.T, lower=True).T)

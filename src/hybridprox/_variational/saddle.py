@@ -5,19 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .. import _core
 from .._base import matrices
-from .._base.differences import EPS, Differences
+from .._base.differences import Differences
 from .._base.functions import VectorFunction
 from .._base.region import Region
+from .._base.saddle_system import SaddleSystem
 from .._base.scaling import Scaling, equilibrate
-from .._base.types import Array, Matrix
-from .linear import SaddleSystem
+from .._base.types import Array, Flags, Matrix
 from .operators import Operator
 
 #: The scale of a point is its distance from the start, but within this factor of the expected one.
 SCALE_RANGE = 1e4
-#: Noise excuses a force only up to this part of its size at the start.
-MOST_NOISE = 1e-4
 #: A point is near another within this part of its distance from the start.
 NEARBY = 1e-2
 #: An estimate of the rows' Hessian is renewed after a relative change of this size.
@@ -38,7 +37,7 @@ class Point:
     f: Array
     eps: float
     blocks: list[Matrix]
-    #: J'y, scaled.
+    #: J'y, in the user's units.
     pull: Array
 
 
@@ -79,7 +78,7 @@ class Saddle:
             scaling = Scaling(np.ones(self.n), np.ones(region.m), length)
         self._set_units(scaling)
         self.start = self._point(self.scaled(x, y), x, f, g, blocks)
-        self.system = SaddleSystem()
+        self.system, self._zeros = SaddleSystem(), np.zeros(self.n)
         self._bends: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
         self._linearised = self.start
         self._load(self.start)
@@ -124,8 +123,7 @@ class Saddle:
                 pull = self._transposed @ straight
                 for block, y in zip(blocks, curved, strict=True):
                     pull += y @ block
-                pull *= self.one[: self.n]
-                h[: self.n] += pull
+                h[: self.n] += pull * self.one[: self.n]
             return Point(z, h, x, f, self.operator.eps, blocks, pull)
 
     def linearise(self, point: Point) -> None:
@@ -182,18 +180,13 @@ class Saddle:
         return verdict
 
     def _judge(self, point: Point, tol: float, settled: bool) -> Verdict:
-        n, start, scale = self.n, self.start, self.one[: self.n]
-        table, noise = np.zeros((7, self.size)), np.zeros((2, n))
-        table[0], table[1, :n], table[1, n:] = point.z, point.f * scale, -point.h[n:]
-        table[2, :n], table[3, :n], table[4, :n] = point.pull, start.z[:n], start.f * scale
-        table[5], table[6] = self.lower, self.upper
-        if (precision := self.operator.precision) > EPS:
-            noise[0] = 4 * precision * (abs(point.z[:n]) + abs(point.z - start.z)[:n])
-            noise[1] = 4 * precision * abs(table[1, :n])
-        if point.blocks or settled:
-            most = max(MOST_NOISE, tol) * abs(table[[1, 2, 4], :n]).max(axis=0)
-            noise[1] += np.minimum(scale * self._errors(point, settled), most)
-        residuals, miss = self.system.session.judge(table, noise, self.length, tol, settled)
+        noise = self._errors(point, settled) if point.blocks or settled else self._zeros
+        residuals, miss = _core.saddle_judge(
+            *self.system.held,
+            *(self.lower, self.upper, self.start.z, self.start.f),
+            *(point.z, point.h, point.f, point.pull, noise),
+            *(self.operator.precision, self.length, tol, settled),
+        )
         if point.eps != 0:
             share = point.eps / self.eps_unit(point)
             residuals[2], miss = max(residuals[2], share), max(miss, share * self.length)
@@ -216,31 +209,20 @@ class Saddle:
         g = self.region.values(point.x)
         return self._point(point.z, point.x, point.f, g, self._blocks(point.x, g, sharp=True))
 
-    def sides(self, point: Point) -> Array:
-        """For each variable and row: 1 or -1 if it is nearer to the limit that its force points to
-        than that force is to zero, or is an equality; else 0."""
-        n = self.n
-        position, force = np.append(point.z[:n], -point.h[n:]), np.append(-point.h[:n], point.z[n:])
-        shifted = position + force
-        return np.where(shifted >= self.upper, 1, np.where(shifted <= self.lower, -1, 0))
+    def sides(self, point: Point) -> Flags:
+        """For each variable and row: 1 or -1 if it is held at its upper or lower limit, else 0."""
+        sides: Flags = _core.polish_sides(self.n, point.z, point.h, self.lower, self.upper)
+        return sides
 
     def polished(self, point: Point, damping: float) -> Point | None:
         """A Newton step on the piece that `sides` names, which leaves no trace of smoothing."""
-        n, sides = self.n, self.sides(point)
-        limit = np.where(sides > 0, self.upper, np.where(sides < 0, self.lower, 0))
-        free = np.append(sides[:n] == 0, sides[n:] != 0)
         self.linearise(point)
-        move = np.where(free, 0, limit - point.z)
-        residual = point.h + self.system.times(move)
-        residual[n:] += limit[n:]
-        residual[n:] *= abs(residual[n:]) > 2 * EPS * abs(self._offset * self.one[n:] + limit[n:])
-        step = self.system.solve(np.full(self.size, damping), free, -residual)
+        offset, limits = self.one * np.append(self._zeros, self._offset), (self.lower, self.upper)
+        base, free, right = _core.polish_pose(*self.system.held, offset, *limits, point.z, point.h)
+        step = self.system.solve(np.full(self.size, damping), free, right)
         if step is None:
             return None
-        z = np.where(free, point.z + step, limit)
-        z[:n] = np.clip(z[:n], self.lower[:n], self.upper[:n])
-        z[n:] = self.region.with_valid_signs(z[n:])
-        return self.evaluate(z)
+        return self.evaluate(_core.polish_finish(self.n, *limits, base, step))
 
 
 def _snapped(g: Array, terms: Array, region: Region) -> Array:

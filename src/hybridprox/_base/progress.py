@@ -1,0 +1,28 @@
+"""When an outer loop has stalled, by the rule of progress.f90."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .types import Indices
+
+#: The hopeless iterations that end a solve.
+PATIENCE = 10
+#: After this many, a solve that can begin again in fresh units does so. Its last attempt takes
+#: the stopping test with the allowances of a point that will not improve.
+DOUBT = 4
+
+
+class Tallies:
+    """For each of some starts: the least miss that counted, and the iterations since."""
+
+    def __init__(self, count: int, final: bool) -> None:
+        self._table = np.zeros((count, 3))
+        self.record, self.idle, self.hopeless = self._table.T
+        self.record[:] = np.inf
+        self.patience = PATIENCE if final else DOUBT
+
+    def note(self, miss: Any, stuck: Any, rows: Indices | slice = slice(None)) -> None:
+        """`stuck` says that the subproblem failed, or that its parameters can grow no further."""
+        self._table[rows] = _core.note_progress(miss, stuck, self._table[rows])

@@ -1,0 +1,56 @@
+"""The engine as the keeper of a saddle operator's Jacobian; see saddle_system.f90."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .. import _core
+from .engine import Session, stored_forms
+from .matrices import scaled
+from .types import Array, Flags, Matrix
+
+#: Above this relative residual, a sparse system needs pivoting.
+USABLE = 1e-6
+
+
+class SaddleSystem:
+    """K = [top, rows'; -rows, 0] between equal diagonal scalings; solves with K + a diagonal."""
+
+    session: Session
+
+    def load(self, top: Matrix, rows: Matrix, scale: Array) -> None:
+        self._top, self._rows = forms = stored_forms(top, rows)
+        if not hasattr(self, "session"):
+            self.session = Session(*forms, False)
+        self.session.load(*forms, None)
+        #: The first arguments of the core's routines.
+        self.held = self.session.handle, scale
+
+    def times(self, z: Array) -> Array:
+        product: Array = _core.saddle_product(*self.held, z)
+        return product
+
+    def terms(self, z: Array) -> Array:
+        """|K| |z|."""
+        terms: Array = _core.saddle_terms(*self.held, z)
+        return terms
+
+    def solve(self, diagonal: Array, free: Flags, right_side: Array) -> Array | None:
+        """The solution over the free entries, with zeros elsewhere; None if it is singular."""
+        solution, error, status = _core.saddle_solve(*self.held, diagonal, free, right_side)
+        self.session.require(status)
+        if not error <= USABLE and sparse.issparse(self._top):
+            pivoted = self._solve_with_pivoting(diagonal, free != 0, right_side)
+            solution, error = (solution, error) if pivoted is None else (pivoted, 0.0)
+        return solution if error < 1 else None
+
+    def _solve_with_pivoting(self, diagonal: Array, free: Flags, right_side: Array) -> Array | None:
+        """For a Jacobian that is not monotone."""
+        scale, solution = self.held[1], np.zeros(diagonal.size)
+        whole = sparse.block_array([[self._top, self._rows.T], [-self._rows, None]], format="csr")
+        matrix = (scaled(whole, scale, scale) + sparse.diags_array(diagonal))[free][:, free]
+        try:
+            solution[free] = splu(sparse.csc_array(matrix)).solve(right_side[free])
+        except RuntimeError:  # a zero pivot
+            return None
+        return solution if np.isfinite(solution).all() else None
