@@ -199,3 +199,16 @@ subroutine equilibrate(top, rows, symmetric, force, position, lower, upper, unit
    call find_units(top_block, symmetric /= 0, row_block, force, position, lower, upper, unit, &
                    length, scratch)
 end subroutine equilibrate
+
+subroutine session_weigh(handle, probability, unit, length, status, k)
+   use addresses, only: session_at
+   use kinds, only: dp, long
+   use sessions, only: weigh
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: k
+   real(dp), intent(in) :: probability(k), unit(k), length
+   integer, intent(out) :: status
+
+   call weigh(session_at(handle), probability, unit, length, status)
+end subroutine session_weigh

@@ -50,3 +50,58 @@ subroutine less_combination(b, a, coefficients, threads, difference, n, count, k
 
    call subtract_combination(n, count, k, a, coefficients, b, threads, difference)
 end subroutine less_combination
+
+!> The handle is 0 if memory ran out.
+subroutine forest_open(record, handle)
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
+   use addresses, only: pointer_to
+   use forest, only: forest_record_t, forest_t, open_forest
+   use kinds, only: long
+   implicit none
+   integer(long), intent(in) :: record
+   integer(long), intent(out) :: handle
+
+   type(forest_record_t), pointer :: given
+   type(forest_t), pointer :: scenarios
+   integer :: status
+
+   handle = 0
+   call c_f_pointer(pointer_to(record), given)
+   allocate (scenarios, stat=status)
+   if (status /= 0) return
+   call open_forest(scenarios, given, status)
+   if (status == 0) handle = transfer(c_loc(scenarios), handle)
+   if (status /= 0) deallocate (scenarios)
+end subroutine forest_open
+
+subroutine forest_close(handle)
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use addresses, only: pointer_to
+   use forest, only: forest_t
+   use kinds, only: long
+   implicit none
+   integer(long), intent(in) :: handle
+
+   type(forest_t), pointer :: scenarios
+
+   call c_f_pointer(pointer_to(handle), scenarios)
+   deallocate (scenarios)
+end subroutine forest_close
+
+subroutine forest_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, outcomes, n, count)
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use addresses, only: pointer_to
+   use forest, only: forest_t, solve_forest
+   use kinds, only: dp, long
+   implicit none
+   integer(long), intent(in) :: handle
+   integer, intent(in) :: shared, n, count
+   real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
+   real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
+   integer, intent(out) :: outcomes(count)
+
+   type(forest_t), pointer :: scenarios
+
+   call c_f_pointer(pointer_to(handle), scenarios)
+   call solve_forest(scenarios, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, outcomes)
+end subroutine forest_solve

@@ -25,6 +25,9 @@ module affine
       real(dp), allocatable :: centre(:)
       !> v times this is a scaled point, and a residual over it is a scaled residual.
       real(dp), allocatable :: metric(:)
+      !> The root of the probability by which a component is weighted; else 1. Its scaled position
+      !> and its scaled force are expected to be that much smaller than the others'.
+      real(dp), allocatable :: presence(:)
       real(dp) :: length = 1             !! the expected scaled distance to the solution
    end type affine_t
 
@@ -38,7 +41,8 @@ contains
       self%n = n
       self%m = m
       allocate (self%q(n), self%lower(n + m), self%upper(n + m), self%weight(n + m), &
-                self%centre(n + m), self%metric(n + m), stat=status)
+                self%centre(n + m), self%metric(n + m), self%presence(n + m), stat=status)
+      if (status == 0) self%presence = 1
    end subroutine allocate_affine
 
    !> From the unit of each variable and of each row's value.

@@ -8,11 +8,15 @@ module central_path
    use kinds, only: big, dp
    use matrices, only: multiply
    use newton_system, only: cost_in_solves, factorise, solve_system, system_t
-   use vectors, only: dot
-   use walls, only: direction_t, gather_multipliers, path_t
+   use walls, only: direction_t, gather_multipliers, mean_product, path_t
    implicit none
    private
    public :: predict, correct, extrapolate, factorise_path
+
+   integer, parameter :: most_correctors = 3
+   !> No step aims above this part of mu. A short one keeps well away from the wall that blocked it,
+   !> which would otherwise block the next steps too.
+   real(dp), parameter :: highest_aim = 0.1_dp, short_step = 0.3_dp, wide_margin = 0.9_dp
 
 contains
 
@@ -38,12 +42,12 @@ contains
                           self%step, status)
       associate (w => self%walls, step => self%step)
          self%predicted = sum((self%t(:w) + step%primal*step%t(:w)) &
-                              *(self%z(:w) + step%dual*step%z(:w)))/max(w, 1)
+                              *(self%z(:w) + step%dual*step%z(:w))/self%share)/max(w, 1)
       end associate
    end subroutine predict
 
    !> Corrects the predictor, and takes the step. Gondzio's further correctors are tried where a
-   !> factorisation costs several solves.
+   !> factorisation costs several solves, or the step is poor.
    subroutine correct(self, problem, system, watch, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
@@ -52,24 +56,27 @@ contains
       integer, intent(out) :: status
 
       real(dp), parameter :: accuracy = 0.1_dp
-      real(dp) :: aim, primal, dual, product, margin
+      real(dp) :: aim, primal, dual, product, margin, enough
       integer :: k, round
 
       status = 0
       associate (w => self%walls, t => self%t(:self%walls), z => self%z(:self%walls))
          aim = self%mu*min(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0_dp)**3
+         aim = min(aim, highest_aim*self%mu)
          if (w > 0) then
-            self%target(:w) = aim - self%step%t(:w)*self%step%z(:w)
+            self%target(:w) = aim*self%share - self%step%t(:w)*self%step%z(:w)
             call find_direction(self, problem, system, watch, accuracy, self%step, status)
          end if
-         do round = 1, int(min(cost_in_solves(system)/1.2_dp, 3.0_dp))
-            if (status /= 0 .or. min(self%step%primal, self%step%dual) > 0.8_dp) exit
+         do round = 1, most_correctors
+            enough = merge(0.8_dp, 0.4_dp, round <= cost_in_solves(system)/1.2_dp)
+            if (status /= 0 .or. min(self%step%primal, self%step%dual) > enough) exit
             primal = min(1.5_dp*self%step%primal + 0.1_dp, 1.0_dp)
             dual = min(1.5_dp*self%step%dual + 0.1_dp, 1.0_dp)
             do k = 1, w
-               product = (t(k) + primal*self%step%t(k))*(z(k) + dual*self%step%z(k))
+               product = (t(k) + primal*self%step%t(k))*(z(k) + dual*self%step%z(k))/self%share(k)
                self%target(k) = self%target(k) &
-                                + max(min(max(product, aim/10), 10*aim) - product, -10*aim)
+                                + self%share(k)*max(min(max(product, aim/10), 10*aim) - product, &
+                                                    -10*aim)
             end do
             call find_direction(self, problem, system, watch, accuracy, self%spare, status)
             if (.not. self%spare%primal + self%spare%dual > &
@@ -80,13 +87,14 @@ contains
 
          if (.not. problem%flat) call match_lengths(self, problem)
          margin = 1 - min(max(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0e-4_dp), 1.0e-2_dp)
+         if (min(self%step%primal, self%step%dual) < short_step) margin = wide_margin
          primal = merge(margin, 1.0_dp, w > 0)*self%step%primal
          dual = merge(margin, 1.0_dp, w > 0)*self%step%dual
          self%v(:problem%n) = self%v(:problem%n) + primal*self%step%v(:problem%n)
          self%v(problem%n + 1:) = self%v(problem%n + 1:) + dual*self%step%v(problem%n + 1:)
          t = t + primal*self%step%t(:w)
          z = z + dual*self%step%z(:w)
-         self%mu = dot(w, t, z)/max(w, 1)
+         self%mu = mean_product(self)
       end associate
       call gather_multipliers(self, problem)
    end subroutine correct

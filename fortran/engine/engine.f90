@@ -16,7 +16,7 @@ module engine
 
    type :: engine_t
       type(affine_t) :: problem
-      type(system_t) :: system
+      type(system_t), allocatable :: system !! a scenario may bring its own
       type(pieces_t) :: pieces
       type(path_t) :: path
       type(proof_t) :: proof     !! its origin is the start of the solve
@@ -37,7 +37,7 @@ contains
       integer, intent(out) :: status
 
       allocate (self%unit(n + m), self%trial(n + m), self%error(n + m), self%scratch(n + m), &
-                stat=status)
+                self%system, stat=status)
       if (status == 0) call allocate_affine(self%problem, n, m, status)
       if (status == 0) call allocate_system(self%system, n, m, status)
       if (status == 0) call allocate_pieces(self%pieces, n, m, status)
@@ -74,6 +74,7 @@ contains
          call balance_units(problem%top, self%proof%values, self%scratch, problem%lower, &
                             problem%upper, self%error, problem%length)
          call set_metric(problem, self%error)
+         if (any(problem%presence < 1)) problem%length = self%length*self%unit(1)/self%error(1)
       end associate
    end subroutine rebalance
 

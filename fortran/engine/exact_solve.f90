@@ -22,14 +22,15 @@ contains
 
    !> Starts from e%trial, whose x must be inside the bounds, and leaves the solution there.
    !> Requires loaded matrices, weights and a metric. Fails if M is clearly indefinite.
-   subroutine solve_exactly(e, found, status)
+   subroutine solve_exactly(e, has_sides, found, status)
       type(engine_t), intent(inout) :: e
+      logical, intent(in) :: has_sides !! e%pieces%side is the active set to try first
       logical, intent(out) :: found
       integer, intent(out) :: status
 
       e%system%next_boost = first_boost
       e%pieces%v = e%trial
-      call guess_piece(e%pieces, e%problem)
+      if (.not. has_sides) call guess_piece(e%pieces, e%problem)
       call finish(e, max_full_steps, 2, found, status)
       if (.not. found .and. status == 0) call travel(e, found, status)
    end subroutine solve_exactly

@@ -5,8 +5,7 @@ module path_start
    use host, only: watch_t
    use kinds, only: dp
    use newton_system, only: solve_system, system_t
-   use vectors, only: dot
-   use walls, only: gather_multipliers, list_walls, path_t, position
+   use walls, only: gather_multipliers, list_walls, mean_product, path_t, position
    implicit none
    private
    public :: start_path
@@ -78,8 +77,10 @@ contains
          do k = 1, w
             j = self%owner(k)
             unit = unit_of(problem, j)
-            t(k) = self%sign(k)*(self%limit(k) - position(self, problem, j))/unit
-            z(k) = self%sign(k)*merge(-self%values(j), self%v(j), j <= problem%n)*unit
+            t(k) = self%sign(k)*(self%limit(k) - position(self, problem, &
+                                                          j))/(unit*problem%presence(j))
+            z(k) = self%sign(k)*merge(-self%values(j), self%v(j), &
+                                      j <= problem%n)*unit/problem%presence(j)
             shortest = max(shortest, -t(k))
             weakest = max(weakest, -z(k))
             force = force + abs(z(k))/w
@@ -95,9 +96,10 @@ contains
             unit = unit_of(problem, self%owner(k))
             t(k) = t(k) + slack
             z(k) = (z(k) + force)*min(1.0_dp, 10*slack/t(k))/unit
-            t(k) = t(k)*unit
+            z(k) = z(k)*problem%presence(self%owner(k))
+            t(k) = t(k)*unit*problem%presence(self%owner(k))
          end do
-         self%mu = dot(w, t, z)/max(w, 1)
+         self%mu = mean_product(self)
       end associate
       call gather_multipliers(self, problem)
    end subroutine centre_walls

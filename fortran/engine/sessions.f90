@@ -10,11 +10,12 @@ module sessions
    use kinds, only: big, dp, is_finite
    use lapack, only: lapack_t
    use matrices, only: matrix_t, row_of, row_t
+   use newton_system, only: load_system
    use outcomes, only: aborted, accepted, infeasible, out_of_memory, solved, unaccepted, unbounded
    implicit none
    private
    public :: session_t, session_record_t, open_session, load_matrices, are_valid, set_vectors
-   public :: iterate, solve_whole
+   public :: iterate, solve_whole, weigh
 
    !> Mirrored by `SessionRecord` in engine.py. The owner keeps it, and what it points to, alive.
    type, bind(c) :: session_record_t
@@ -94,6 +95,26 @@ contains
          problem%upper = vectors(2*n + m + 1:)
       end associate
    end subroutine set_vectors
+
+   !> For a problem whose components are weighted by probabilities, up to 1. The units and the
+   !> length are those of the problem without its weights.
+   subroutine weigh(self, probability, unit, length, status)
+      type(session_t), intent(inout) :: self
+      real(dp), contiguous, intent(in) :: probability(:), unit(:)
+      real(dp), intent(in) :: length
+      integer, intent(out) :: status
+
+      !> Squares of a smaller one would underflow.
+      real(dp), parameter :: least = 1.0e-100_dp
+
+      associate (e => self%solve%engine)
+         e%problem%presence = sqrt(max(probability, least))
+         e%unit = unit/e%problem%presence
+         e%length = length
+         call load_system(e%system, e%problem, status)
+         e%scaled = status == 0
+      end associate
+   end subroutine weigh
 
    !> From `start`, if that is not empty; else from the last solution, if `warm` and there is one.
    subroutine start_solve(self, start, warm, outcome)

@@ -72,7 +72,8 @@ contains
 
       real(dp) :: least, length, force
 
-      associate (n => problem%n, m => problem%m, ledger => self%ledger, metric => problem%metric)
+      associate (n => problem%n, m => problem%m, ledger => self%ledger, metric => problem%metric, &
+                 presence => problem%presence)
          call open_ledger(ledger, v(:n), v(n + 1:), self%operator, self%pull, self%g, self%tol)
 
          least = spread*max(scaled_size(problem, v, origin, 1, n + m), problem%length)
@@ -80,14 +81,17 @@ contains
          force = least
          if (settled) then
             length = max(length, max(most_spread_of_x*self%tol, rounding) &
-                         *max(sum(abs(v(:n) - origin(:n))*metric(:n))/n, 1.0e-3_dp*problem%length))
+                         *max(sum(abs(v(:n) - origin(:n))*metric(:n)/presence(:n))/n, &
+                              1.0e-3_dp*problem%length))
             force = max(force, max(most_spread_of_force*self%tol, rounding) &
-                        *norm2(max(abs(self%operator), abs(first_force))/metric(:n))/sqrt(real(n, &
-                                                                                               dp)))
+                        *norm2(max(abs(self%operator), &
+                                   abs(first_force))/(metric(:n)*presence(:n))) &
+                        /sqrt(real(n, dp)))
          end if
-         ledger%leeway(:n) = leeway_of(v(:n), abs(v(:n) - origin(:n)), self%tol) + length/metric(:n)
-         ledger%play(:n) = ledger%play(:n) + force*metric(:n)
-         ledger%play(n + 1:) = force/metric(n + 1:)
+         ledger%leeway(:n) = leeway_of(v(:n), abs(v(:n) - origin(:n)), self%tol) &
+                             + length*presence(:n)/metric(:n)
+         ledger%play(:n) = ledger%play(:n) + force*presence(:n)*metric(:n)
+         ledger%play(n + 1:) = force*presence(n + 1:)/metric(n + 1:)
          if (present(noise)) ledger%leeway(:n) = ledger%leeway(:n) + noise(:, 1)
          self%swing = 0
          if (.not. problem%flat) then
@@ -158,17 +162,17 @@ contains
       real(dp), intent(in) :: v(problem%n + problem%m)
       logical, intent(in) :: is_solved
 
-      real(dp) :: unit
+      real(dp) :: unit, miss
       integer :: j
 
       self%miss = 0
       do j = 1, problem%n + problem%m
          unit = merge(1/problem%metric(j), problem%metric(j), j <= problem%n)
          associate (at => self%ledger%position(j), force => self%ledger%force(j))
-            self%miss = max(self%miss, max(at - problem%upper(j), problem%lower(j) - at)/unit, &
-                            min(abs(force)*unit, &
-                                abs(at - merge(problem%upper(j), problem%lower(j), &
-                                               force > 0))/unit))
+            miss = min(abs(force)*unit, &
+                       abs(at - merge(problem%upper(j), problem%lower(j), force > 0))/unit)
+            miss = max(miss, max(at - problem%upper(j), problem%lower(j) - at)/unit)
+            self%miss = max(self%miss, miss/problem%presence(j))
          end associate
       end do
       if (self%residuals(1) >= big) self%miss = big

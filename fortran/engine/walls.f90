@@ -7,7 +7,7 @@ module walls
    use outcomes, only: out_of_memory
    implicit none
    private
-   public :: direction_t, path_t, list_walls, gather_multipliers, position, locate
+   public :: direction_t, path_t, list_walls, gather_multipliers, position, locate, mean_product
 
    type :: direction_t
       real(dp), allocatable :: v(:), t(:), z(:)
@@ -19,6 +19,7 @@ module walls
       integer, allocatable :: owner(:)           !! the component that each wall limits
       real(dp), allocatable :: sign(:), limit(:) !! a wall reads sign (position - limit) + t = 0
       real(dp), allocatable :: t(:), z(:), v(:)
+      real(dp), allocatable :: share(:)          !! on the path, t z = mu times this
       real(dp), allocatable :: values(:)         !! from `evaluate`
       real(dp), allocatable :: residual(:)       !! of the variables' forces, and of equalities
       real(dp), allocatable :: wall_residual(:), target(:), theta(:), push(:)
@@ -63,6 +64,7 @@ contains
          self%owner(self%walls) = j
          self%sign(self%walls) = direction
          self%limit(self%walls) = limit
+         self%share(self%walls) = problem%presence(j)**2
       end subroutine add_wall
 
    end subroutine list_walls
@@ -76,7 +78,7 @@ contains
                 self%target(w), self%v(both), self%values(both), self%residual(both), &
                 self%theta(both), self%push(both), self%step%v(both), self%step%t(w), &
                 self%step%z(w), self%spare%v(both), self%spare%t(w), self%spare%z(w), &
-                self%owner(w), stat=status)
+                self%owner(w), self%share(w), stat=status)
       if (status /= 0) status = out_of_memory
    end subroutine allocate_path
 
@@ -94,6 +96,12 @@ contains
          end do
       end associate
    end subroutine gather_multipliers
+
+   pure real(dp) function mean_product(self)
+      type(path_t), intent(in) :: self
+
+      mean_product = sum(self%t*self%z/self%share)/max(self%walls, 1)
+   end function mean_product
 
    pure real(dp) function position(self, problem, j)
       type(path_t), intent(in) :: self

@@ -166,7 +166,7 @@ contains
 
       self%engine%watch = phi%watch
       self%engine%pieces%negligible = 4*eps
-      call solve_exactly(self%engine, found, status)
+      call solve_exactly(self%engine, .false., found, status)
       phi%watch = self%engine%watch
       if (status == out_of_memory) phi%outcome = out_of_memory
       if (status /= 0) found = .false.

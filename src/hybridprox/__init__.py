@@ -5,6 +5,7 @@ from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
 from ._convex.quadratic import QPSolver, solve_qp
 from ._files.mps import read_mps
+from ._files.smps import read_smps
 from ._scipy import scipy_method
 from ._stochastic.scenarios import Scenario, StackedScenarios
 from ._stochastic.solve import solve_svi
@@ -22,6 +23,7 @@ __all__ = [
     "minimize",
     "minimize_many",
     "read_mps",
+    "read_smps",
     "scipy_method",
     "solve_qp",
     "solve_svi",

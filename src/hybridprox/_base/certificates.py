@@ -24,7 +24,7 @@ LEAST_CONFLICT = 1e-10
 RADIUS = 1e4
 #: A ray is followed for this many times the scale of x.
 RAY_LENGTH = 1e15
-_NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 
 
 def infeasibility(region: Region, x: Array, scale: Array, candidates: list[Array]) -> Array | None:
@@ -160,7 +160,7 @@ def _cleaned(vector: Array, scale: Array) -> Iterator[Array]:
     vector = vector / abs(vector).max()
     size = abs(vector) * np.where(np.isfinite(scale), scale, 0)
     last = -1
-    for level in _NOISE_LEVELS:
+    for level in NOISE_LEVELS:
         kept = (size > level * size.max()) | (np.isinf(scale) & (vector != 0))
         if kept.any() and kept.sum() != last:
             last = kept.sum()

@@ -19,6 +19,7 @@ from .native import LAPACK, HostRecord, Lapack, MatrixView, view_of
 from .options import ProximalOptions
 from .outcomes import EXPLANATIONS, STATUSES, Outcome
 from .result import Result
+from .scaling import Scaling
 from .types import Array, Matrix
 
 #: A problem is kept dense if it is this small, or if its data fill this part of their matrices.
@@ -127,6 +128,11 @@ class Session:
     ) -> None:
         flags = bool(options.adaptive), bool(options.scale)
         self._record.method = MethodRecord(criterion, step, proximal, *flags, options.c or 0, tol)
+
+    def weigh(self, probabilities: Array, units: Scaling) -> None:
+        """Says by what each variable and row is weighted, and their units without those weights."""
+        unit = np.append(units.variables, 1 / units.rows)
+        self.require(_core.session_weigh(self.handle, probabilities, unit, units.length))
 
     def examine_top(self, seconds: float = math.inf) -> tuple[float, bool]:
         """How far M is from symmetric; and, if it is, whether it may be semidefinite."""

@@ -5,6 +5,9 @@ from pathlib import Path
 
 from .native import HostRecord
 
+#: Fewer bytes than this are taken to fit, without asking.
+MODEST = 1e8
+
 
 def free_bytes() -> float:
     """What the system, and any control group, could still give; infinite if that is unknown."""
@@ -13,6 +16,15 @@ def free_bytes() -> float:
     if limit < math.inf:
         free = min(free, limit - min(_field("/sys/fs/cgroup/memory.stat", "anon "), limit))
     return free
+
+
+def fits(needed: float) -> bool:
+    return needed < MODEST or needed <= free_bytes()
+
+
+def require_room(needed: int, what: str) -> None:
+    if not fits(min(needed, 1e30)):
+        raise MemoryError(f"{what} would take {min(needed, 1e30) / 1e9:.3g} GB, which is not free")
 
 
 def _field(path: str, label: str) -> float:

@@ -23,6 +23,8 @@ class Monitor:
         #: Whether `report` has anything to do.
         self.listening = self.disp or callback is not None
         self.stopped = self._headed = False
+        #: Turns the x of a problem that a solver has posed for itself into the user's.
+        self.shape: Callable[[Array], Array] | None = None
 
     def seconds_left(self) -> float:
         return self.time_limit - (time.perf_counter() - self.started)
@@ -35,7 +37,8 @@ class Monitor:
             scalars = {key: value for key, value in fields.items() if isinstance(value, float)}
             self._log(nit, {**scalars, **residuals})
         if self.callback is not None and not self.stopped:
-            state = Result(nit=nit, x=x.copy(), residuals=dict(residuals), **fields)
+            x = x.copy() if self.shape is None else self.shape(x)
+            state = Result(nit=nit, x=x, residuals=dict(residuals), **fields)
             try:
                 self.stopped = self.callback(state)
             except StopIteration:

@@ -3,11 +3,8 @@
 import ctypes
 from dataclasses import dataclass
 
-import numpy as np
-
 from .. import _core
 from .native import view_of
-from .region import Region
 from .types import Array, Matrix
 
 
@@ -22,11 +19,12 @@ class Scaling:
     length: float
 
 
-def equilibrate(top: Matrix, rows: Matrix, force: Array, g: Array, region: Region) -> Scaling:
-    """`top` is the Jacobian of F; `force` and `g` are values at `region.start`."""
-    views = view_of(top), view_of(rows)
-    position = np.concatenate((region.start, g))
+def equilibrate(
+    top: Matrix, rows: Matrix, force: Array, position: Array, lower: Array, upper: Array
+) -> Scaling:
+    """`top` is the Jacobian of F. `force` and `position` are F, and x and the rows."""
+    views, n = (view_of(top), view_of(rows)), force.size
     unit, length = _core.equilibrate(
-        *map(ctypes.addressof, views), False, force, position, *region.limits()
+        *map(ctypes.addressof, views), False, force, position, lower, upper
     )
-    return Scaling(unit[: region.n], 1 / unit[region.n :], length)
+    return Scaling(unit[:n], 1 / unit[n:], length)

@@ -51,9 +51,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
+    writer = csv.DictWriter(text, columns or list(rows[0]))
     writer.writeheader()
     writer.writerows({key: _as_text(cell) for key, cell in row.items()} for row in rows)
     _write(path, text.getvalue().encode())

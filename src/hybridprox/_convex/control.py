@@ -155,6 +155,8 @@ def seek_certificate(batch: Batch, start: int) -> None:
             batch.outcome[start] = Outcome.INFEASIBLE
             batch.certificates[start] = weights
             return
+    if not batch.progress["f"][start] < batch.progress["first_f"][start]:
+        return
     home = batch.home[start]
     with np.errstate(all="ignore"):
         steps = [x - home, x - batch.x[start]]

@@ -16,6 +16,10 @@ _BINARY = (
 )
 _TEXT = (
     (
+        r"(?i)(?:\*.*\n)*+(?:STOCH|TIME)\b",
+        "a part of SMPS. Read it with read_smps, or name the stoch file .sto",
+    ),
+    (
         r"[gb]\d+ \d+ \d+",
         "AMPL's NL format. Write MPS from the model instead: `write mmodel;` in AMPL, or "
         'model.write("model.mps") in Pyomo',

@@ -11,8 +11,9 @@ from scipy.optimize import Bounds, LinearConstraint
 
 from .._base import checks
 from .._base.types import Array, Indices, Matrix
+from .fields import in_either_format, named
 from .formats import other_format
-from .sections import Entries, Sections
+from .sections import Entries, Sections, row_limits
 from .text import FileError, decode, read_bytes
 
 MAX_BYTES = 1 << 28
@@ -59,33 +60,27 @@ def read_mps(
     Raises ValueError, with the line number, for anything that is not a continuous LP or QP,
     and for content of more than `max_bytes` (256 MiB) after decompression.
     """
+    return read_core(path, max_bytes, relax)[1]
+
+
+def read_core(path: str | os.PathLike[str], max_bytes: int, relax: bool) -> tuple[Sections, Model]:
+    """The model, and the sections from which it comes."""
     checks.require_count("max_bytes", max_bytes)
     checks.require_flag("relax", relax)
-    name, content = os.fsdecode(path), b""
-    try:
+    with named(path):
         content = read_bytes(path, max_bytes)
-        file = _parse(decode(content), relax)
-        model = _assemble(file)
-    except FileError as error:
-        start = content[:4096].decode("utf-8-sig", "replace").replace("\r\n", "\n")
-        if hint := other_format(content, start):
-            raise ValueError(f"{name}: {hint}") from None
-        raise ValueError(f"{name}, {error}" if error.line else f"{name}: {error}") from None
-    for message in file.describe_skipped():
-        warnings.warn(f"{name}: {message}", stacklevel=2)
-    return model
-
-
-def _parse(text: str, relax: bool) -> Sections:
-    """Fields are split at white space. Only fixed columns allow names with spaces, so those are
-    tried second; if both fail, the error is that of the reading which got further."""
-    try:
-        return Sections(text, fixed=False, relax=relax)
-    except FileError as free:
         try:
-            return Sections(text, fixed=True, relax=relax)
-        except FileError as fixed:
-            raise fixed if (fixed.line or 0) > (free.line or 0) else free from None
+            text = decode(content)
+            file = in_either_format(lambda fixed: Sections(text, fixed, relax))
+            model = _assemble(file)
+        except FileError:
+            start = content[:4096].decode("utf-8-sig", "replace").replace("\r\n", "\n")
+            if hint := other_format(content, start):
+                raise FileError(hint) from None
+            raise
+    for message in file.describe_skipped():
+        warnings.warn(f"{os.fsdecode(path)}: {message}", stacklevel=3)
+    return file, model
 
 
 def _assemble(file: Sections) -> Model:
@@ -96,7 +91,6 @@ def _assemble(file: Sections) -> Model:
     q[columns[is_cost]] = sign * values[is_cost]
     kept = np.flatnonzero(kinds != "N")
     matrix = sparse.csr_array((values, (rows, columns)), (len(kinds), n))[kept]
-    limits = np.array([file.row_limits(row) for row in kept.tolist()]).reshape(-1, 2)
     names = list(file.rows)
     return Model(
         name=file.name,
@@ -104,7 +98,7 @@ def _assemble(file: Sections) -> Model:
         q=q,
         constant=0.0 - sign * file.rhs.get(file.objective, 0.0),
         bounds=Bounds(*file.variable_limits()),
-        constraints=LinearConstraint(matrix, limits[:, 0], limits[:, 1]),
+        constraints=LinearConstraint(matrix, *row_limits(*file.row_data(kept))),
         maximize=file.maximize,
         variable_names=list(file.columns),
         row_names=[names[row] for row in kept],

@@ -3,16 +3,14 @@
 import math
 from array import array
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Indices
+from .fields import Fields, quoted
 from .text import FileError, lines
 
-#: A limit of this size is no limit.
-INFINITE = 1e20
-#: The columns of the six fields of fixed format.
-_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _SENSES = {
     "MIN": False,
     "MINIMIZE": False,
@@ -54,7 +52,7 @@ class Entries:
         self.lines.append(line)
 
 
-class Sections:
+class Sections(Fields):
     def __init__(self, text: str, fixed: bool, relax: bool) -> None:
         self.name, self.maximize, self.one_triangle = "", False, True
         self.rows: dict[str, int] = {}
@@ -66,10 +64,10 @@ class Sections:
         self.ranges: dict[int, float] = {}
         #: The lower and the upper bounds that were given, each with its line.
         self._bounds: tuple[dict[int, tuple[float, int]], ...] = ({}, {})
-        self._set_names: dict[str, str] = {}
+        self.set_names: dict[str, str] = {}
         #: For each section, the sets after its first, which are skipped.
         self.skipped: dict[str, dict[str, None]] = {}
-        self._relax, self._in_markers = relax, False
+        self.relax, self._in_markers = relax, False
         self._marked: set[int] = set()
         self._seen: set[str] = set()
         self._section, self._line = "", 1
@@ -109,9 +107,6 @@ class Sections:
         if not self.columns:
             raise self._error("the file has no variables")
 
-    def _error(self, message: str) -> FileError:
-        return FileError(message, self._line)
-
     def _comment(self, line: str) -> None:
         """PuLP gives the sense in a comment at the top, which OBJSENSE overrules."""
         key, _, sense = "".join(line.upper().split()).partition(":")
@@ -123,7 +118,7 @@ class Sections:
         word = words[0].upper()
         if word not in keywords:
             if len(words) == 1 and self._section not in ("OBJSENSE", "OBJNAME", "ENDATA"):
-                raise self._error(f"unknown section {_quoted(words[0])}")
+                raise self._error(f"unknown section {quoted(words[0])}")
             return False
         if word == "NAME":
             return "ROWS" not in self._seen or len(words) == 1
@@ -151,7 +146,7 @@ class Sections:
         elif section == "OBJNAME" and words[1:]:
             self._choose_objective(words[1:])
         elif section == "COLUMNS" and self._objective_name and self.objective < 0:
-            raise self._error(f"OBJNAME names {_quoted(self._objective_name)}, which is no N row")
+            raise self._error(f"OBJNAME names {quoted(self._objective_name)}, which is no N row")
         elif (
             section == "QSECTION"
             and words[1:]
@@ -161,19 +156,12 @@ class Sections:
         if kind == "quadratic":
             self.one_triangle = section != "QMATRIX"
 
-    def _fixed_fields(self, line: str) -> list[str]:
-        ends = [0, *(end for _, end in _FIELDS)]
-        gaps = [line[a:b] for a, (b, _) in zip(ends, _FIELDS, strict=False)] + [line[ends[-1] : 72]]
-        if "\t" in line or "".join(gaps).strip():
-            raise self._error("the line fits neither free nor fixed format")
-        return [field for a, b in _FIELDS if (field := line[a:b].strip())]
-
     def _nothing(self, words: list[str]) -> None:
-        raise self._error(f"expected a section such as ROWS, but found {_quoted(words[0])}")
+        raise self._error(f"expected a section such as ROWS, but found {quoted(words[0])}")
 
     def _sense(self, words: list[str]) -> None:
         if len(words) != 1 or words[0].upper() not in _SENSES:
-            raise self._error(f"OBJSENSE must be MIN or MAX, not {_quoted(' '.join(words))}")
+            raise self._error(f"OBJSENSE must be MIN or MAX, not {quoted(' '.join(words))}")
         self.maximize = _SENSES[words[0].upper()]
 
     def _choose_objective(self, words: list[str]) -> None:
@@ -186,7 +174,7 @@ class Sections:
             raise self._error("a row needs a type, which is N, E, L or G, and a name")
         kind, name = words[0].upper(), words[1]
         if name in self.rows:
-            raise self._error(f"there is a second row named {_quoted(name)}")
+            raise self._error(f"there is a second row named {quoted(name)}")
         if kind == "N" and self.objective < 0 and self._objective_name in ("", name):
             self.objective = len(self.rows)
         self.rows[name] = len(self.rows)
@@ -200,8 +188,8 @@ class Sections:
         ):
             marker = words[-1].upper().strip("'\"")
             if marker not in ("INTORG", "INTEND"):
-                raise self._error(f"the marker {_quoted(marker)} is not supported")
-            if not self._relax:
+                raise self._error(f"the marker {quoted(marker)} is not supported")
+            if not self.relax:
                 raise self._error(f"this is an integer marker; {_DISCRETE}")
             self._in_markers = marker == "INTORG"
             return
@@ -221,7 +209,9 @@ class Sections:
             if row in values:
                 raise self._error(f"this row already has an entry in {self._section}")
             values[row] = self._number(word) if row == self.objective else self._limit(word)
-            lower, upper = self.row_limits(row)
+            if math.isfinite(self.rhs.get(row, 0.0)):
+                continue
+            lower, upper = row_limits(*self.row_data(np.array([row])))
             if self.kinds[row] != "N" and not (lower < math.inf and upper > -math.inf):
                 raise self._error("with this infinite value, no point satisfies the row")
 
@@ -229,11 +219,11 @@ class Sections:
         kind, rest = words[0].upper(), words[1:]
         if kind in ("SC", "SI"):
             raise self._error(f"bound type {kind} is semi-continuous, which is not supported")
-        if kind in _RELAXED and not self._relax:
+        if kind in _RELAXED and not self.relax:
             raise self._error(f"bound type {kind} is discrete; {_DISCRETE}")
         kind = _RELAXED.get(kind, kind)
         if kind not in ("LO", "UP", "FX", "FR", "MI", "PL", "BV"):
-            raise self._error(f"unknown bound type {_quoted(words[0])}")
+            raise self._error(f"unknown bound type {quoted(words[0])}")
         has_value = kind in ("LO", "UP", "FX") or len(rest) == 3
         if len(rest) - has_value not in (1, 2):
             raise self._error(
@@ -270,42 +260,24 @@ class Sections:
         for i in range(0, len(words), 2):
             yield self._find(names, noun, words[i]), words[i + 1]
 
-    def _find(self, names: dict[str, int], noun: str, name: str) -> int:
-        if name not in names:
-            raise self._error(f"unknown {noun} {_quoted(name)}")
-        return names[name]
-
     def _is_first_set(self, name: str) -> bool:
-        if name and self._set_names.setdefault(self._section, name) != name:
+        if name and self.set_names.setdefault(self._section, name) != name:
             self.skipped.setdefault(self._section, {})[name] = None
             return False
         return True
 
     def describe_skipped(self) -> Iterator[str]:
         for section, names in self.skipped.items():
-            others = ", ".join(map(_quoted, list(names)[:10])) + ", ..." * (len(names) > 10)
-            first = _quoted(self._set_names[section])
+            others = ", ".join(map(quoted, list(names)[:10])) + ", ..." * (len(names) > 10)
+            first = quoted(self.set_names[section])
             yield f"{section} has several sets; {first} is used, and not {others}"
 
-    def _number(self, word: str, finite: bool = True) -> float:
-        try:
-            value = float(word.replace("D", "e").replace("d", "e"))
-        except ValueError:
-            value = math.nan
-        if value != value or "_" in word or not word.isascii() or (finite and math.isinf(value)):
-            raise self._error(f"{_quoted(word)} is not a {'finite ' * finite}number")
-        return value
-
-    def _limit(self, word: str) -> float:
-        value = self._number(word, finite=False)
-        return value if abs(value) < INFINITE else math.copysign(math.inf, value)
-
-    def row_limits(self, row: int) -> tuple[float, float]:
-        kind, side = self.kinds[row], self.rhs.get(row, 0.0)
-        width = self.ranges.get(row, 0.0 if kind == "E" else math.inf)
-        if kind == "L" or (kind == "E" and width < 0):
-            return -math.inf if math.isinf(width) else side - abs(width), side
-        return side, math.inf if math.isinf(width) else side + abs(width)
+    def row_data(self, rows: Indices) -> tuple[Any, Array, Array]:
+        """The kinds, right-hand sides and ranges of some rows."""
+        kinds = np.array([self.kinds[row] for row in rows], str)
+        sides = np.array([self.rhs.get(row, 0.0) for row in rows.tolist()])
+        widths = np.array([self.ranges.get(row, math.nan) for row in rows.tolist()])
+        return kinds, sides, np.where(np.isnan(widths), np.where(kinds == "E", 0, np.inf), widths)
 
     def variable_limits(self) -> tuple[Array, Array]:
         lower, upper = np.zeros(len(self.columns)), np.full(len(self.columns), np.inf)
@@ -318,12 +290,17 @@ class Sections:
         if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             j = int(empty.argmax())
             line = max(given[j][1] for given in self._bounds if j in given)
-            name = _quoted(list(self.columns)[j])
+            name = quoted(list(self.columns)[j])
             raise FileError(
                 f"no value of {name} lies between its bounds {lower[j]:g} and {upper[j]:g}", line
             )
         return lower, upper
 
 
-def _quoted(word: str) -> str:
-    return repr(word if len(word) <= 40 else word[:40] + "...")
+def row_limits(kinds: Any, side: Any, width: Any) -> tuple[Array, Array]:
+    """Of rows of these kinds, with these right-hand sides and ranges. Arrays are broadcast."""
+    below = (kinds == "L") | ((kinds == "E") & (width < 0))
+    with np.errstate(invalid="ignore"):
+        far = np.where(below, -abs(width), abs(width))
+        far = np.where(np.isinf(far), far, side + far)
+    return np.where(below, far, side), np.where(below, side, far)

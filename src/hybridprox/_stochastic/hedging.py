@@ -14,6 +14,7 @@ Adapting r and Anderson acceleration go beyond the paper.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,9 +82,10 @@ class Hedging:
         tol: float,
         options: HedgingOptions,
         monitor: Monitor,
+        review: "Review",
     ) -> None:
         self.solver, self.metric, self.team = solver, metric, metric.tree.team
-        self.tol, self.options, self.monitor = tol, options, monitor
+        self.tol, self.options, self.monitor, self.review = tol, options, monitor, review
         self.nit = 0
         #: The last iterate that was kept.
         self.trial: Trial | None = None
@@ -185,7 +187,13 @@ class Hedging:
             stop = self.monitor.report(self.nit, trial.pairs.w_hat, self.residuals(trial))
             if self.team.sum(stop) and not is_solved:
                 return Status.STOPPED
-        return Status.SOLVED if is_solved else None
+        return Status.SOLVED if is_solved else self.review(self, trial)
+
+    def own_multipliers(self, trial: Trial) -> tuple[Array, Array]:
+        """Of each scenario's rows and bounds."""
+        pairs, shared = trial.pairs, trial.x_k.shape[1]
+        forces = np.hstack([trial.forces(), (trial.r * pairs.d)[:, shared:]])
+        return self.solver.multipliers(pairs, forces - self.solver.forces(pairs.w_hat))
 
     def residuals(self, trial: Trial) -> dict[str, float]:
         """The largest entries of P_M w_hat and of r P_N d, each relative to its own unit."""
@@ -225,6 +233,10 @@ class Hedging:
         # Within two orders, the user's own 1 is the stricter unit and the less surprising.
         units = np.clip(1, LEAST_SHARE * sizes, sizes)
         return np.asarray(np.maximum(units, [rounding, curvature * rounding]))
+
+
+#: Sees each iterate that is kept, and may end the run.
+Review = Callable[[Hedging, Trial], Status | None]
 
 
 def _largest(array: Array) -> Array:

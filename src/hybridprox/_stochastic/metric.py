@@ -112,9 +112,15 @@ class Metric:
 
 
 def first_metric(
-    solver: Subproblems, tree: Tree, options: HedgingOptions, newton: bool, tol: float, threads: int
+    solver: Subproblems,
+    stiffness: Array,
+    tree: Tree,
+    options: HedgingOptions,
+    newton: bool,
+    tol: float,
+    threads: int,
 ) -> Metric:
-    logs, leading = np.log(solver.stiffness()), slice(tree.shared or None)
+    logs, leading = np.log(stiffness), slice(tree.shared or None)
     natural = FIRST_SHARE * np.exp(
         tree.team.sum(tree.p.sum() * logs[0] if len(logs) == 1 else tree.p @ logs)
     )

@@ -36,3 +36,7 @@ class HedgingOptions(Options):
             checks.require_flag("options['scale']", self.scale)
         elif not (checks.as_vector("options['scale']", self.scale) > 0).all():
             raise ValueError("options['scale'] must hold a positive size for each variable")
+
+
+#: These mean something to the extensive form too. Any other option asks for hedging.
+COMMON_OPTIONS = ("time_limit", "disp", "threads")

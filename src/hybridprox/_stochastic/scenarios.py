@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._base import checks
 from .._base.functions import read_args
 from .._base.types import Array
+from .._variational.operators import Affine
 from .tree import History
 
 
@@ -25,7 +27,13 @@ class Scenario:
     history
         The labels of the observations, one before each stage but the first and the last.
         Scenarios that agree on the first t labels share the decisions of stage t + 1.
+    fun
+        `fun(x, *args)`, this scenario's cost, from which `result.fun` is found. A symmetric
+        `Affine` needs none.
     """
+
+    #: For a scenario that was pickled without one.
+    fun: Any = None
 
     def __init__(
         self,
@@ -37,12 +45,20 @@ class Scenario:
         bounds: Any = None,
         constraints: Any = (),
         history: Iterable[Any] = (),
+        fun: Any = None,
     ) -> None:
         checks.require_callable("F", F)
+        if fun is not None:
+            checks.require_callable("fun", fun)
         checks.require_between("probability", probability)
         self.F, self.probability, self.args, self.jac = F, float(probability), read_args(args), jac
         self.bounds, self.constraints = bounds, constraints
-        self.history = _read_history(history)
+        self.history, self.fun = _read_history(history), fun
+
+    @property
+    def _f_args(self) -> tuple[Any, ...]:
+        """Beside an `Affine`, the `args` are for `fun` alone."""
+        return () if self.fun is not None and isinstance(self.F, Affine) else self.args
 
 
 class StackedScenarios:
@@ -112,6 +128,25 @@ class StackedScenarios:
 
     def __len__(self) -> int:
         return self._p.size
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        m = self._m
+        # Each entry is judged beside its own diagonal, so that units do not matter.
+        root = np.sqrt(abs(m.diagonal(0, 1, 2)))
+        size = np.maximum(root[:, :, None] * root[:, None, :], abs(m))
+        return bool((abs(m - m.transpose(0, 2, 1)) <= 1e-13 * size).all())
+
+    def _forces(self, x: Array) -> Array:
+        if not self._u.size:
+            return np.asarray((self._m @ x[..., None])[..., 0] + self._q)
+        if len(self._u) == 1:
+            return np.asarray(
+                (self._m @ (x @ self._u[0].T)[..., None])[..., 0] @ self._u[0] + self._q
+            )
+        return np.asarray(
+            ((self._m @ (self._u @ x[..., None])).transpose(0, 2, 1) @ self._u)[:, 0] + self._q
+        )
 
     def _stacked(
         self, name: str, value: Any, shape: tuple[int, ...], no_limit: float | None = None

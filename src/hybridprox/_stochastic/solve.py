@@ -1,6 +1,7 @@
 """`solve_svi`."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,17 +12,20 @@ from .._base.monitor import Callback, Monitor
 from .._base.options import read_method, read_threads, read_tol
 from .._base.result import MESSAGES, Result, Status, make_result
 from .._base.types import Array
-from .general_solver import GeneralSolver
+from .diagnosis import Diagnosis
+from .extensive import Extensive, first_infeasible
 from .hedging import Hedging
 from .metric import first_metric
-from .options import HedgingOptions
+from .options import COMMON_OPTIONS, HedgingOptions
+from .problem import Problem, padded
 from .scenarios import Scenario, StackedScenarios
-from .stacked_solver import StackedSolver
-from .subproblems import Subproblems
+from .sets import by_scenario
 from .team import Team
 from .tree import Tree, read_stages
 
-METHODS = ("newton", "fixed-point")
+METHODS = ("auto", "extensive", "newton", "fixed-point")
+#: After a time limit, the lower bound may take this part of it, or of a second, once more.
+OVERTIME = 0.25
 
 _SCENARIO_MESSAGES = {
     Status.INFEASIBLE: "Scenario {} has no feasible point; `certificate` weights its rows.",
@@ -31,7 +35,16 @@ _SCENARIO_MESSAGES = {
         "or raise options['r']."
     ),
 }
-_NO_AGREEMENT = " If the residuals had stopped falling, the scenarios may have no common solution."
+_TREE_MESSAGES = {
+    Status.INFEASIBLE: (
+        "The scenarios have no common decision, provided that their rows are convex. "
+        "`certificate` weights the rows of each that conflict, with one another or with bounds."
+    ),
+    Status.UNBOUNDED: (
+        "There is no solution: on average, F keeps pulling along the feasible ray from `x` in the "
+        "direction `certificate`. Look for a missing bound or constraint."
+    ),
+}
 _PAPERS_TEST = "The paper's stopping test holds. It loosens as r grows, so see `residuals`."
 
 
@@ -42,12 +55,12 @@ def solve_svi(
     x0: Any = None,
     w0: Any = None,
     comm: Any = None,
-    method: str | None = "newton",
+    method: str | None = "auto",
     tol: float | None = 1e-6,
     callback: Callback | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Solve a monotone multistage stochastic variational inequality by progressive hedging.
+    """Solve a monotone multistage stochastic variational inequality, or stochastic program.
 
     Finds nonanticipative decisions x(s), and multipliers w(s) of conditional mean zero, such that
     -F(x(s), s) - w(s) is normal to the feasible set of each scenario s at x(s).
@@ -63,60 +76,50 @@ def solve_svi(
     comm
         An mpi4py communicator. Every rank must call with the same other arguments.
     method
-        How subproblems are solved: "newton" or "fixed-point".
+        "extensive" solves a tree of affine scenarios with linear rows as one problem. "newton" and
+        "fixed-point" are progressive hedging, and say how its subproblems are solved. "auto" is
+        "extensive" if that applies and fits in memory, and no `comm`, `callback`, `w0` or option
+        of hedging is given; otherwise "newton".
     tol
-        The limit on the relative disagreement among scenarios, and on the dual residual.
+        The limit on the relative residuals, of which one is the disagreement among scenarios.
     options
-        `maxiter`, `time_limit`, `disp`, `r`, `sigma`, `tau`, `adaptive`, `anderson`, `scale`,
-        `stop` and `threads`.
+        `time_limit`, `disp` and `threads`. For hedging also `maxiter`, `r`, `sigma`, `tau`,
+        `adaptive`, `anderson`, `scale` and `stop`.
 
     Returns
     -------
     Result
-        `x` and `w` have a row for each scenario. Each row of `x` is feasible for its scenario,
-        and the rows agree on shared decisions to within `tol`. If one scenario is the cause of
-        a failure, `scenario` is its index.
+        `x`, `w` and the multipliers `y` and `z` have a row for each scenario. Each row of `x` is
+        feasible for its scenario, and the rows agree on shared decisions to within `tol`. `method`
+        is the one used, and `fun` the expected cost, if every scenario has one. Hedging that stops
+        early on a linear or quadratic program adds a `lower_bound` on it. If one scenario is the
+        cause of a failure, `scenario` is its index.
     """
     team = Team(comm)
     with team.together():
         settings = HedgingOptions.read(options)
-        newton, tol = read_method(method, METHODS) == "newton", read_tol(tol)
+        method, tol = read_method(method, METHODS), read_tol(tol)
         monitor = Monitor(
             dataclasses.replace(settings, disp=settings.disp and team.rank == 0), callback
         )
         monitor.listening = bool(team.sum(monitor.listening))
-        given = scenarios if isinstance(scenarios, StackedScenarios) else _listed(scenarios)
-        tree = _read_tree(given, read_stages(stages), team)
-        x, w = _read_start("x0", x0, tree), _read_start("w0", w0, tree)
+        problem = Problem(scenarios, read_stages(stages), team)
+        x, w = _read_start("x0", x0, problem.tree), _read_start("w0", w0, problem.tree)
         threads = read_threads(
             1 if comm is not None and settings.threads is None else settings.threads
         )
-        solver: Subproblems
-        if isinstance(given, StackedScenarios) and len(given):
-            solver = StackedSolver(given, newton, threads)
-        else:
-            solver = GeneralSolver(
-                given if isinstance(given, list) else [], tree.first, x, newton, tol
-            )
-        metric = first_metric(solver, tree, settings, newton, tol, threads)
-        hedging = Hedging(solver, metric, tol, settings, monitor)
-        return monitor.finish(_result(hedging, hedging.run(metric.join(x, w)), x))
-
-
-def _listed(scenarios: Any) -> list[Scenario]:
-    listed: list[Any] = list(scenarios) if isinstance(scenarios, Iterable) else [None]
-    if not all(isinstance(scenario, Scenario) for scenario in listed):
-        raise TypeError("scenarios must be a list of Scenario, or StackedScenarios")
-    return listed
-
-
-def _read_tree(scenarios: list[Scenario] | StackedScenarios, stages: list[int], team: Team) -> Tree:
-    if isinstance(scenarios, list):
-        p = np.array([scenario.probability for scenario in scenarios])
-        return Tree(stages, p, [scenario.history for scenario in scenarios], team)
-    if (n := scenarios._q.shape[1]) != sum(stages):
-        raise ValueError(f"stages has {sum(stages)} variables in all, but the scenarios have {n}")
-    return Tree(stages, scenarios._p, scenarios._histories, team)
+        own_options = [name for name in options or () if name not in COMMON_OPTIONS]
+        result = None
+        if method == "extensive":
+            _require_whole(problem, own_options)
+            result = _solve_whole(problem, x, tol, monitor, int(settings.maxiter))
+        elif method == "auto" and comm is None and callback is None and w0 is None:
+            result = None if own_options else _try_whole(problem, x, tol, monitor)
+        if result is None:
+            result = _hedge(problem, x, w, method != "fixed-point", tol, settings, monitor, threads)
+        if (cost := problem.expected_cost(result.x)) is not None:
+            result.fun = cost
+        return monitor.finish(result)
 
 
 def _read_start(name: str, value: Any, tree: Tree) -> Array:
@@ -128,21 +131,107 @@ def _read_start(name: str, value: Any, tree: Tree) -> Array:
     return np.broadcast_to(array, shape)
 
 
-def _result(hedging: Hedging, status: Status, start: Array) -> Result:
-    trial, failure = hedging.trial, hedging.failure
-    fields: dict[str, Any] = {"x": np.array(start), "w": np.zeros(start.shape)}
-    residuals = {"primal": np.nan, "dual": np.nan}
-    if trial is not None:
-        fields = {"x": trial.pairs.w_hat, "w": trial.multipliers()}
-        residuals = hedging.residuals(trial)
-    message = MESSAGES[status] + _NO_AGREEMENT * (status == Status.ITERATION_LIMIT)
-    if status == Status.SOLVED and hedging.options.stop == "paper":
-        message = _PAPERS_TEST
-    if failure is not None and status in _SCENARIO_MESSAGES:
-        message, fields["scenario"] = (
-            _SCENARIO_MESSAGES[status].format(failure.scenario),
-            failure.scenario,
+def _require_whole(problem: Problem, own_options: list[str]) -> None:
+    cause = None
+    if not problem.is_affine:
+        cause = "takes only scenarios whose F is an Affine, with bounds and LinearConstraint"
+    elif problem.tree.team.size > 1:
+        cause = "runs in one process"
+    elif unknown := [name for name in own_options if name != "maxiter"]:
+        cause = f"has no option {unknown[0]!r}, which belongs to hedging"
+    if cause:
+        raise ValueError(f"method 'extensive' {cause}; use 'newton' or 'auto'")
+    if not problem.fits_whole():
+        raise MemoryError("the extensive form does not fit in memory; use method 'newton'")
+
+
+def _try_whole(problem: Problem, x: Array, tol: float, monitor: Monitor) -> Result | None:
+    """None leaves the problem to hedging, which needs less memory and less of monotonicity."""
+    if not (problem.is_affine and problem.fits_whole()):
+        return None
+    try:
+        result = _solve_whole(problem, x, tol, monitor, HedgingOptions.maxiter)
+    except MemoryError:
+        return None
+    return None if result.status == Status.STALLED else result
+
+
+def _solve_whole(problem: Problem, x: Array, tol: float, monitor: Monitor, maxiter: int) -> Result:
+    data, tree, n = problem.joined, problem.tree, problem.tree.n
+    extra, columns = data.peers.size - n, tree.number(data.peers)
+    form = Extensive(data, tree.p, columns)
+    monitor.shape = lambda whole: whole[columns[:, :n]]
+    try:
+        result = form.solve(padded(x, data), tol, monitor, maxiter)
+    finally:
+        monitor.shape = None
+
+    def own_rows(values: Array) -> Any:
+        rows = by_scenario(values, data.sets.starts)
+        return np.asarray(rows)[:, :-extra] if extra else rows
+
+    if extra:  # what a node's t = U'x passes to its x belongs to w
+        assert problem.stack is not None
+        result.w = result.w[:, :n] + (result.w[:, None, n:] @ problem.stack._u)[:, 0]
+    result.update(x=result.x[:, :n], y=own_rows(result.y), z=result.z[:, :n], method="extensive")
+    if result.message == MESSAGES[result.status]:
+        result.message = _TREE_MESSAGES.get(result.status, result.message)
+    if result.status == Status.UNBOUNDED:
+        result.certificate = result.certificate[:, :n] / abs(result.certificate[:, :n]).max()
+    elif result.status == Status.INFEASIBLE:
+        result.certificate = own_rows(
+            result.certificate / (abs(result.certificate).max(initial=0) or 1)
         )
-        if failure.certificate is not None:
-            fields["certificate"] = failure.certificate
-    return make_result(status, message, **fields, nit=hedging.nit, residuals=residuals)
+        if found := first_infeasible(data.sets, tol, monitor):
+            _blame(result, found[0], found[1][: found[1].size - extra])
+    return result
+
+
+def _blame(result: Result, scenario: int, certificate: Array | None) -> None:
+    result.update(message=_SCENARIO_MESSAGES[result.status].format(scenario), scenario=scenario)
+    if certificate is not None:
+        result.certificate = certificate
+
+
+def _hedge(
+    problem: Problem,
+    x: Array,
+    w: Array,
+    newton: bool,
+    tol: float,
+    options: HedgingOptions,
+    monitor: Monitor,
+    threads: int,
+) -> Result:
+    solver, diagnosis = problem.solver(x, newton, tol, threads), Diagnosis(x)
+    metric = first_metric(solver, solver.stiffness(), problem.tree, options, newton, tol, threads)
+    hedging = Hedging(solver, metric, tol, options, monitor, diagnosis)
+    status = hedging.run(metric.join(x, w))
+    result = _hedging_result(hedging, status, x)
+    result.method = "newton" if newton else "fixed-point"
+    if status in _TREE_MESSAGES and diagnosis.certificate is not None:
+        result.update(message=_TREE_MESSAGES[status], certificate=diagnosis.certificate)
+        if status == Status.UNBOUNDED:
+            result.x = diagnosis.x
+        else:
+            result.certificate = by_scenario(diagnosis.certificate, solver.starts)
+    elif status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED, Status.STALLED):
+        seconds = max(monitor.seconds_left(), OVERTIME * max(monitor.time_limit, 1))
+        if (bound := problem.lower_bound(result.x, result.w, seconds)) is not None:
+            result.lower_bound = bound
+    return result
+
+
+def _hedging_result(hedging: Hedging, status: Status, start: Array) -> Result:
+    trial, failure, starts = hedging.trial, hedging.failure, hedging.solver.starts
+    x, w, y, z = np.array(start), np.zeros(start.shape), np.zeros(starts[-1]), np.zeros(start.shape)
+    residuals = {"primal": math.nan, "dual": math.nan}
+    if trial is not None:
+        x, w, (y, z) = trial.pairs.w_hat, trial.multipliers(), hedging.own_multipliers(trial)
+        residuals = hedging.residuals(trial)
+    by_paper = status == Status.SOLVED and hedging.options.stop == "paper"
+    fields = {"x": x, "w": w, "y": by_scenario(y, starts), "z": z, "residuals": residuals}
+    result = make_result(status, _PAPERS_TEST * by_paper, **fields, nit=hedging.nit)
+    if failure is not None and status in _SCENARIO_MESSAGES:
+        _blame(result, failure.scenario, failure.certificate)
+    return result

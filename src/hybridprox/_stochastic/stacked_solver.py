@@ -9,12 +9,16 @@ from .._base.host import Host
 from .._base.native import LAPACK, HostRecord, Lapack, address
 from .._base.result import Status
 from .._base.types import Array
+from .affine_tree import stacked_sets
 from .scenarios import StackedScenarios
+from .sets import Sets
 from .subproblems import Failure, Pairs
 
 FAILED, OUT_OF_TIME, OUT_OF_MEMORY = -1, -2, -3
 #: A thread is worth waking for this many multiplications.
 WORK_OF_A_THREAD = 10_000
+#: A group is at its cap within this part of its terms.
+FULL = 1e-9
 _STACKED = ("m", "u", "q", "lower", "upper", "caps", "lipschitz", "first_r")
 
 
@@ -41,12 +45,12 @@ class StackedSolver:
     def __init__(self, data: StackedScenarios, newton: bool, threads: int) -> None:
         self.data, m = data, data._m
         self.low_rank = data._u.size > 0
-        symmetric = bool(abs(m - m.transpose(0, 2, 1)).max() <= 1e-13 * abs(m).max())
         groups, work = data._caps.shape[1], len(data) * data._q.shape[1] * m.shape[1]
         threads = min(threads, 1 + work // WORK_OF_A_THREAD)
         self._record = StackRecord(
-            m.shape[1], groups, self.low_rank, symmetric, newton, threads, lapack=LAPACK
+            m.shape[1], groups, self.low_rank, data._symmetric, newton, threads, lapack=LAPACK
         )
+        self.starts = groups * np.arange(len(data) + 1)
         self._host = Host(self._record.host, {})
         order = np.argsort(data._groups, kind="stable")
         starts = np.searchsorted(data._groups[order], np.arange(groups + 1))
@@ -146,13 +150,17 @@ class StackedSolver:
         return pairs
 
     def forces(self, x: Array) -> Array:
-        data = self.data
-        if not self.low_rank:
-            return np.asarray((data._m @ x[..., None])[..., 0] + data._q)
-        if len(data._u) == 1:
-            return np.asarray(
-                (data._m @ (x @ data._u[0].T)[..., None])[..., 0] @ data._u[0] + data._q
-            )
-        return np.asarray(
-            ((data._m @ (data._u @ x[..., None])).transpose(0, 2, 1) @ data._u)[:, 0] + data._q
-        )
+        return self.data._forces(x)
+
+    def sets(self, x: Array) -> Sets:
+        return stacked_sets(self.data)
+
+    def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
+        """A full group's multiplier is the largest force on a member that could still rise."""
+        data, x, sets = self.data, pairs.w_hat, self.sets(pairs.w_hat)
+        y = np.zeros((len(x), data._caps.shape[1]))
+        pushes = np.where(x < data._upper, normal, 0)
+        for g in range(y.shape[1]):
+            y[:, g] = pushes[:, data._groups == g].max(axis=1, initial=0)
+        y *= data._caps - self._group_sums(x) <= FULL * self._group_sums(abs(x))
+        return y.ravel(), sets.at_bounds(x, normal - sets.pull(y.ravel()))

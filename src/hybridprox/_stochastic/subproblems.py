@@ -1,10 +1,14 @@
 """What progressive hedging asks of a solver of the scenarios' subproblems."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from .._base.result import Status
-from .._base.types import Array
+from .._base.types import Array, Indices, Matrix
+from .sets import Sets
 
 
 @dataclass
@@ -23,12 +27,17 @@ class Pairs:
     w_hat: Array
     d: Array
     e: Array
+    #: The multipliers of all rows, if the solver finds them on the way.
+    y: Array = field(default_factory=lambda: np.empty(0))
     #: The largest relative residual of the scenarios' own rows.
     error: float = 0.0
     failure: Failure | None = None
 
 
 class Subproblems(Protocol):
+    #: The number of rows before each scenario, and in all.
+    starts: Indices
+
     def stiffness(self) -> Array:
         """For each scenario, or one row for all: a penalty r that suits each variable."""
 
@@ -40,3 +49,21 @@ class Subproblems(Protocol):
 
     def forces(self, x: Array) -> Array:
         """F(x) for each scenario."""
+
+    def sets(self, x: Array) -> Sets:
+        """With curved rows replaced by their tangents at x."""
+
+    def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
+        """Of all rows and of the bounds, which make up that normal at w_hat."""
+
+
+def lipschitz_bound(jacobian: Matrix, r: Array) -> float:
+    """On the norm of a block-diagonal F' / r, in the metric of r."""
+    scale, size = np.tile(r**-0.5, jacobian.shape[0] // r.size), abs(jacobian)
+    sums = scale * (size @ scale), scale * (scale @ size)
+    return math.sqrt(sums[0].max(initial=0) * sums[1].max(initial=0))
+
+
+def contraction_length(lipschitz: float) -> float:
+    """Of a projected step: that of (22) where it contracts, else a shorter one."""
+    return 1.0 if lipschitz < 1 else 1 / (1 + lipschitz**2)

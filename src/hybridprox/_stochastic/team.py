@@ -14,15 +14,15 @@ class Team:
     """Each exchange begins with a roll call. A rank that has failed answers the next one from its
     exception handler, so the others raise too instead of waiting for it."""
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
-        self.rank, self._ended = 0, False
+    def __init__(self, comm: Any, job: str = "solve_svi") -> None:
+        self._comm, self._job = comm, job
+        self.rank, self.size, self._ended = 0, 1, False
         if comm is not None:
             if not all(hasattr(comm, name) for name in ("Allreduce", "allgather", "Get_rank")):
                 raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
             from mpi4py import MPI
 
-            self.rank, self._max = comm.Get_rank(), MPI.MAX
+            self.rank, self.size, self._max = comm.Get_rank(), comm.Get_size(), MPI.MAX
 
     def sum(self, values: Any) -> Array:
         total = np.array(values, float)
@@ -67,4 +67,4 @@ class Team:
             self._ended = True
             reports = [report for report in self._comm.allgather(failure) if report]
             if failure is None:
-                raise RuntimeError(f"solve_svi was ended by {reports[0]}")
+                raise RuntimeError(f"{self._job} was ended by {reports[0]}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._base import checks
-from .._base.types import Array
+from .._base.types import Array, Indices
 from .team import Team
 
 History = tuple[Hashable, ...]
@@ -119,3 +119,20 @@ class Tree:
             for values, stage in zip(by_node, self._stages, strict=True)
         ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def expected(self, values: Array) -> Array:
+        """The conditional mean of each shared variable, beside the others as they are."""
+        weights = np.repeat(self.p, self.n).reshape(values.shape)
+        sums, mass = self.sums(weights, np.ascontiguousarray(values), np.ones(values.shape))
+        return np.hstack([self.spread(map(np.divide, sums, mass)), values[:, self.shared :]])
+
+    def number(self, peers: Indices) -> Indices:
+        """For each scenario, a number for each of some variables, the same wherever it is shared.
+        Each has the stage of its peer. Requires that this rank has all scenarios."""
+        numbers, used = np.empty((self.p.size, peers.size), np.intp), 0
+        stages: list[tuple[slice, Indices]] = [(s.columns, s.node) for s in self._stages]
+        for columns, node in [*stages, (slice(self.shared, self.n), np.arange(self.p.size))]:
+            (own,) = ((columns.start <= peers) & (peers < columns.stop)).nonzero()
+            numbers[:, own] = used + own.size * node[:, None].astype(np.intp) + np.arange(own.size)
+            used += own.size * (int(node.max()) + 1)
+        return numbers

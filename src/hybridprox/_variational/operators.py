@@ -150,8 +150,12 @@ def read_operator(
 ) -> Operator:
     if not isinstance(fun, Affine):
         return PythonOperator(name, fun, jac, args, region, requests)
+    require_fit(name, fun, jac, args, region.n)
+    return AffineOperator(fun.M, fun.q)
+
+
+def require_fit(name: str, F: Affine, jac: Any, args: Any, n: int) -> None:
     if jac is not None or args:
         raise ValueError(f"{name} is an Affine, which takes neither jac nor args")
-    if fun.q.size != region.n:
-        raise ValueError(f"{name} has {fun.q.size} variables, but there are {region.n}")
-    return AffineOperator(fun.M, fun.q)
+    if F.q.size != n:
+        raise ValueError(f"{name} has {F.q.size} variables, but there are {n}")

@@ -70,9 +70,8 @@ class Saddle:
         #: The Jacobian of F at the point last linearised.
         self.jacobian = _tamed(operator.jacobian(x, f), first=True)
         rows = matrices.stack([*blocks, self._linear])
-        scaling = equilibrate(
-            self.jacobian, rows, f, _snapped(g, abs(rows) @ abs(x), region), region
-        )
+        position = np.append(x, _snapped(g, abs(rows) @ abs(x), region))
+        scaling = equilibrate(self.jacobian, rows, f, position, *region.limits())
         if not scaled:
             length = scaling.length * float(scaling.variables.max())
             scaling = Scaling(np.ones(self.n), np.ones(region.m), length)

@@ -1,43 +1,43 @@
-"""The subproblems of `Scenario` objects, through the solver of `solve_vi`.
+"""The subproblems of scenarios that have functions, through Newton's method of `solve_vi`.
 
 Small scenarios are joined into one block-diagonal problem, so that a Newton step for hundreds of
 them costs one sparse factorisation rather than hundreds of Python calls.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._base import matrices
-from .._base.engine import NO_START, Session, stored_forms
 from .._base.monitor import Monitor
-from .._base.options import Options, ProximalOptions
+from .._base.options import ProximalOptions
 from .._base.region import Region
-from .._base.result import Result, Status
+from .._base.result import Status
 from .._base.types import Array, Matrix
 from .._variational.diagnosis import diagnose, seek_certificate
 from .._variational.hybrid import hybrid
 from .._variational.iteration import Run, run_method
 from .._variational.operators import AffineOperator, Operator, read_operator
 from .._variational.saddle import NotFiniteError, Saddle
+from .affine_tree import whose
+from .extensive import quiet_monitor
 from .scenarios import Scenario
-from .subproblems import Failure, Pairs
+from .sets import Sets, block_diagonal
+from .subproblems import Failure, Pairs, contraction_length, lipschitz_bound
 
 #: Scenarios are joined up to this many variables and rows.
 BLOCK_SIZE = 3000
 #: The scenarios' own rows are met to this part of the tolerance, so that they count as exact.
 INNER_SHARE = 0.01
-#: If test (8) fails, that tolerance falls by this factor, twice at most.
-TIGHTENING = 1e-3
 MAX_CONTRACTIONS = 10_000
 #: The relative error of a pair that rounding explains.
 ROUNDING = 1e-13
-#: Newton's method gets much nearer to exact, so it may claim only this part of that.
-NEWTONS_SHARE = 0.01
 _OPTIONS = ProximalOptions.read(None)
 
 
@@ -46,10 +46,11 @@ class _Answer:
     """How a block's solve ended."""
 
     status: Status
-    tol: float
     #: The larger residual of its rows, and what is left of each variable's force.
     error: float
     leftover: Array
+    #: Of the projected step, to which its multipliers are proportional.
+    length: float = 1.0
 
 
 class _Product(Operator):
@@ -67,7 +68,8 @@ class _Product(Operator):
 
     def jacobian(self, x: Array, value: Array) -> Matrix:
         pieces = zip(self.parts, *(a.reshape(len(self.parts), -1) for a in (x, value)), strict=True)
-        return _block_diagonal([part.jacobian(piece, f) for part, piece, f in pieces])
+        blocks = [[part.jacobian(piece, f)] for part, piece, f in pieces]
+        return block_diagonal(blocks, x.size // len(blocks))[0]
 
 
 class _Proximal(Operator):
@@ -103,9 +105,8 @@ class _Block:
                 np.concatenate([getattr(region, name) for region in regions])
                 for name in ("lower", "upper", "row_lower", "row_upper", "start")
             )
-            rows = LinearConstraint(
-                _block_diagonal([region.linear for region in regions]), row_lower, row_upper
-            )
+            matrix, _ = block_diagonal([[region.linear] for region in regions], regions[0].n)
+            rows = LinearConstraint(matrix, row_lower, row_upper)
             self.region = Region(Bounds(lower, upper), [rows] * (row_lower.size > 0), start)
             self.operator = _Product(operators)
             if all(part.constant for part in operators):
@@ -113,39 +114,19 @@ class _Block:
                 self.operator = AffineOperator(self.operator.jacobian(start, q), q)
         self.x, self.y = self.region.start, np.zeros(self.region.m)
         self.lipschitz = 0.0
-        self._session: Session | None = None
-        self._r = np.empty(0)
 
     def solve(self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor) -> _Answer:
         operator = _Proximal(self.operator if with_f else None, r, centre)
         region = self.region
-        if operator.constant and not region.nonlinear:
-            result = self._solve_affine(operator, tol, monitor)
-            self.x, self.y = result.x, result.y
-            leftover = operator.value(self.x) + region.linear.T @ self.y + result.z
-            error = max(result.residuals["primal"], result.residuals["gap"])
-            return _Answer(result.status, tol, error, leftover)
         region.start = self.x
         try:
             saddle = Saddle(operator, region, self.y)
         except NotFiniteError:
-            return _Answer(Status.NOT_FINITE, tol, math.inf, 0 * centre)
+            return _Answer(Status.NOT_FINITE, math.inf, 0 * centre)
         run = _run(saddle, tol, monitor)
         self.x, self.y = run.point.x, saddle.multipliers(run.point)
         leftover = np.where(saddle.sides(run.point) == 0, run.point.h / saddle.one, 0)
-        return _Answer(run.status, tol, run.verdict.residuals[[0, 2]].max(), leftover[: saddle.n])
-
-    def _solve_affine(self, operator: _Proximal, tol: float, monitor: Monitor) -> Result:
-        """The engine keeps its factors and its active set for as long as r stays."""
-        region, session, start = self.region, self._session, NO_START
-        q, warm = operator.value(np.zeros(region.n)), session is not None
-        if session is None or not np.array_equal(operator.r, self._r):
-            forms = stored_forms(operator.jacobian(0 * q, q), region.linear)
-            session = self._session = Session(*forms, None)
-            self._r, start = operator.r, np.append(self.x, self.y)
-        session.choose(_OPTIONS, tol)
-        vectors, maxiter = np.concatenate((q, *region.limits())), int(_OPTIONS.maxiter)
-        return session.solve(vectors, start, warm, lambda k: _OPTIONS.sigma, maxiter, monitor)
+        return _Answer(run.status, run.verdict.residuals[[0, 2]].max(), leftover[: saddle.n])
 
     def blame(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
         """Finds the scenario that is infeasible, or whose functions are not finite."""
@@ -165,27 +146,24 @@ class _Block:
         return Failure(otherwise, self.rows.start)
 
 
-class GeneralSolver:
+class FunctionSolver:
     def __init__(
-        self, scenarios: Sequence[Scenario], first: int, x0: Array, newton: bool, tol: float
+        self, operators: list[Operator], regions: list[Region], newton: bool, tol: float
     ) -> None:
-        self.newton, self.tol, self.shape = newton, INNER_SHARE * tol, x0.shape
-        operators, regions = [], []
-        for index, (scenario, start) in enumerate(zip(scenarios, x0, strict=True), first):
-            try:
-                regions.append(Region(scenario.bounds, scenario.constraints, start))
-            except (ValueError, TypeError) as error:
-                error.add_note(
-                    f"This is scenario {index}; `stages` gives it {start.size} variables."
-                )
-                raise
-            name = f"F of scenario {index}"
-            operators.append(
-                read_operator(name, scenario.F, scenario.jac, scenario.args, regions[-1])
-            )
+        self.newton, self.tol, self.regions = newton, tol, regions
+        self.shape = len(regions), regions[0].n
+        self.starts = np.cumsum([0, *(region.m for region in regions)])
+        self.is_curved = any(region.nonlinear for region in regions)
         self.blocks = [_Block(run.start, operators[run], regions[run]) for run in _runs(regions)]
         self._jacobians: list[Matrix] = []
         self._failure: Failure | None = None
+
+    def without_operator(self, start: Array) -> "FunctionSolver":
+        regions, n = [copy.copy(region) for region in self.regions], self.shape[1]
+        for region, x in zip(regions, start, strict=True):
+            region.restart(region.clip(x))
+        nothing: Operator = AffineOperator(sparse.csr_array((n, n)), np.zeros(n))
+        return FunctionSolver([nothing] * len(regions), regions, True, self.tol)
 
     def stiffness(self) -> Array:
         """From the units in which `solve_vi` would solve each block."""
@@ -194,7 +172,7 @@ class GeneralSolver:
             try:
                 saddle = Saddle(block.operator, block.region, block.y)
             except NotFiniteError:
-                self._failure = block.blame(Status.NOT_FINITE, self.tol, Monitor(Options()))
+                self._failure = block.blame(Status.NOT_FINITE, self.tol, quiet_monitor(math.inf))
                 break
             self._jacobians.append(saddle.jacobian)
             stiffness[block.rows].flat[:] = saddle.one[: saddle.n] ** -2.0
@@ -203,15 +181,14 @@ class GeneralSolver:
     def prepare(self, r: Array) -> float:
         self._first_r = r
         for block, jacobian in zip(self.blocks, self._jacobians, strict=False):
-            both = np.tile(r**-0.5, len(block.regions))
-            size = abs(jacobian)
-            block.lipschitz = math.sqrt((both * (size @ both)).max() * (both * (both @ size)).max())
+            block.lipschitz = lipschitz_bound(jacobian, r)
         return max((block.lipschitz for block in self.blocks), default=0.0)
 
     def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
-        monitor = Monitor(Options(time_limit=max(seconds, 0.0)))
+        monitor = quiet_monitor(seconds)
         centre = np.hstack([x_k, z[:, x_k.shape[1] :]])
-        pairs = Pairs(np.zeros(z.shape), np.zeros(z.shape), np.zeros(z.shape), 0.0, self._failure)
+        w_hat, d, e = np.zeros((3, *z.shape))
+        pairs = Pairs(w_hat, d, e, np.zeros(self.starts[-1]), failure=self._failure)
         for block in self.blocks:
             if pairs.failure is None and monitor.seconds_left() <= 0:
                 pairs.failure = Failure(Status.TIME_LIMIT, block.rows.start)
@@ -239,11 +216,11 @@ class GeneralSolver:
             e, error = x_k - w_hat, answer.leftover.reshape(r.shape) / r
             pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
-            rounding *= NEWTONS_SHARE if self.newton else 1
             excess = error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2  # test (8)
-            # At a solution of 0 there is nothing to measure rounding against but the run's word.
-            is_exact = answer.status == Status.SOLVED and answer.tol < self.tol * TIGHTENING
-            if (r * excess).sum() <= 0 or (self.newton and is_exact):
+            # The common test holds a force that should vanish to its own noise, so that is exact.
+            if (r * excess).sum() <= 0 or (self.newton and answer.status == Status.SOLVED):
+                rows = slice(self.starts[block.rows.start], self.starts[block.rows.stop])
+                pairs.y[rows] = block.region.to_user(block.y) / answer.length
                 pairs.error = max(pairs.error, answer.error)
                 return
         if answer.status == Status.TIME_LIMIT:
@@ -254,23 +231,21 @@ class GeneralSolver:
     def _newton_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[_Answer]:
-        for share in (1, TIGHTENING, TIGHTENING**2):
-            yield block.solve(True, r, v, share * self.tol, monitor)
+        yield block.solve(True, r, v, self.tol, monitor)
 
     def _fixed_point_trials(
         self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
     ) -> Iterator[_Answer]:
-        """Projected steps on G = F + r (. - v): (22) where that contracts, else shorter ones."""
+        """Projected steps on G = F + r (. - v)."""
         z = block.x
         g = block.operator.value(z) + r * (z - v)
         for _ in range(MAX_CONTRACTIONS):
-            ratio = block.lipschitz * softness
-            length = 1 if ratio < 1 else 1 / (1 + ratio**2)
+            length = contraction_length(block.lipschitz * softness)
             target = z - length * g / r
             answer = block.solve(False, r, target, self.tol * length, monitor)
             new_g = block.operator.value(block.x) + r * (block.x - v)
             normal = (answer.leftover + r * (target - block.x)) / length
-            yield replace(answer, leftover=new_g + normal)
+            yield replace(answer, leftover=new_g + normal, length=length)
             step = block.x - z
             change = new_g - g - r * step
             if moved := float(step @ (r * step)):
@@ -283,6 +258,51 @@ class GeneralSolver:
     def forces(self, x: Array) -> Array:
         values = [block.operator.value(x[block.rows].ravel()) for block in self.blocks]
         return np.concatenate([np.empty(0), *values]).reshape(x.shape)
+
+    def sets(self, x: Array) -> Sets:
+        blocks, limits = [], []
+        for region, point in zip(self.regions, x, strict=True):
+            point = region.clip(point)
+            g = region.values(point)
+            matrix = matrices.stack(region.jacobians(point, g, sharp=True))
+            shift = np.append(
+                (g - matrix @ point)[: region.m_nonlinear], 0 * g[region.m_nonlinear :]
+            )
+            order = region.to_user(np.arange(region.m, dtype=float)).astype(int)
+            blocks.append([matrix[order]])
+            limits.append(np.array([region.row_lower - shift, region.row_upper - shift])[:, order])
+        lower, upper = np.array([(region.lower, region.upper) for region in self.regions]).swapaxes(
+            0, 1
+        )
+        return Sets(lower, upper, *block_diagonal(blocks, self.shape[1]), *np.hstack(limits))
+
+    def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
+        sets = self.sets(pairs.w_hat)
+        return pairs.y, sets.at_bounds(pairs.w_hat, normal - sets.pull(pairs.y))
+
+
+def read_functions(
+    scenarios: Sequence[Scenario],
+    constraints: Sequence[list[Any]],
+    first: int,
+    x0: Array,
+    newton: bool,
+    tol: float,
+) -> FunctionSolver:
+    operators, regions = [], []
+    for index, (scenario, rows, start) in enumerate(
+        zip(scenarios, constraints, x0, strict=True), first
+    ):
+        try:
+            regions.append(Region(scenario.bounds, rows, start))
+        except (ValueError, TypeError) as error:
+            error.add_note(whose(index, start.size))
+            raise
+        name = f"F of scenario {index}"
+        operators.append(
+            read_operator(name, scenario.F, scenario.jac, scenario._f_args, regions[-1])
+        )
+    return FunctionSolver(operators, regions, newton, INNER_SHARE * tol)
 
 
 def _run(saddle: Saddle, tol: float, monitor: Monitor) -> Run:
@@ -299,9 +319,3 @@ def _runs(regions: list[Region]) -> Iterator[slice]:
         if is_last or region.nonlinear or size >= BLOCK_SIZE:
             yield slice(first, index + 1)
             first, size = index + 1, 0
-
-
-def _block_diagonal(blocks: list[Matrix]) -> Matrix:
-    matrix = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
-    matrix.eliminate_zeros()
-    return matrix

@@ -1,0 +1,141 @@
+!> The subproblems of all affine scenarios with linear rows, shared among threads.
+module forest
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
+   use omp_lib, only: omp_get_thread_num
+   use affine_scenario, only: adopt_matrices, find_pair, member_t
+   use engine, only: allocate_engine, engine_t
+   use host, only: host_t, is_halted, new_watch, watch_t
+   use kinds, only: dp
+   use lapack, only: lapack_t
+   use matrices, only: matrix_t
+   use outcomes, only: accepted, interrupted
+   implicit none
+   private
+   public :: forest_t, forest_record_t, open_forest, solve_forest
+
+   !> Mirrored by `ForestRecord` in engine_solver.py. The matrices are block diagonal, and the other
+   !> arrays list one scenario after another.
+   type, bind(c) :: forest_record_t
+      integer(c_int) :: n, count, symmetric, threads
+      real(dp) :: length !! of a fixed-point step; 0 for Newton's method
+      type(matrix_t) :: top, rows
+      type(c_ptr) :: starts !! the number of rows before each scenario, and in all
+      type(c_ptr) :: q, lower, upper, row_lower, row_upper
+      type(c_ptr) :: x, y   !! the last solutions
+      type(host_t) :: host
+      type(lapack_t) :: lapack
+   end type forest_record_t
+
+   type :: forest_t
+      type(forest_record_t), pointer :: record
+      type(member_t), allocatable :: members(:)
+      integer, pointer, contiguous :: starts(:)
+      real(dp), pointer, contiguous, dimension(:, :) :: q, lower, upper, x
+      real(dp), pointer, contiguous, dimension(:) :: row_lower, row_upper, y
+   end type forest_t
+
+contains
+
+   subroutine open_forest(self, record, status)
+      type(forest_t), target, intent(out) :: self
+      type(forest_record_t), pointer, intent(in) :: record
+      integer, intent(out) :: status
+
+      integer :: s
+
+      self%record => record
+      associate (n => record%n, count => record%count, m => record%rows%rows)
+         call c_f_pointer(record%starts, self%starts, [count + 1])
+         call c_f_pointer(record%q, self%q, [n, count])
+         call c_f_pointer(record%lower, self%lower, [n, count])
+         call c_f_pointer(record%upper, self%upper, [n, count])
+         call c_f_pointer(record%x, self%x, [n, count])
+         call c_f_pointer(record%row_lower, self%row_lower, [m])
+         call c_f_pointer(record%row_upper, self%row_upper, [m])
+         call c_f_pointer(record%y, self%y, [m])
+         allocate (self%members(count), stat=status)
+         do s = 1, count
+            if (status /= 0) return
+            call adopt_matrices(self%members(s), record%top, record%rows, (s - 1)*n, n, &
+                                self%starts(s), self%starts(s + 1) - self%starts(s), status)
+         end do
+      end associate
+   end subroutine open_forest
+
+   !> As `solve_stack`, but with an outcome for each scenario.
+   subroutine solve_forest(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, outcomes)
+      type(forest_t), intent(inout) :: self
+      integer, intent(in) :: n, shared, count
+      real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
+      real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
+      integer, intent(out) :: outcomes(count)
+
+      if (min(self%record%threads, count) <= 1) then
+         call work(.true.)
+      else
+         !$omp parallel num_threads(min(self%record%threads, count)) default(shared)
+         call work(omp_get_thread_num() == 0)
+         !$omp end parallel
+      end if
+
+   contains
+
+      recursive subroutine work(leads)
+         logical, intent(in) :: leads
+
+         type(engine_t) :: own
+         type(watch_t) :: watch
+         integer :: s
+
+         watch = new_watch(self%record%host, seconds, leads)
+         !$omp do schedule(dynamic, 1 + min(count/64, 256/n))
+         do s = 1, count
+            outcomes(s) = interrupted
+            if (.not. is_halted(watch)) call select_scenario(self, s, own, outcomes(s))
+            if (outcomes(s) /= accepted) cycle
+            own%watch = watch
+            e(:shared, s) = x_k(:, s)
+            e(shared + 1:, s) = z(shared + 1:, s)
+            call find_pair(self%members(s), own, self%q(:, s), z(:, s), e(:, s), r(:, s), sigma, &
+                           self%record%length, d(:, s), outcomes(s))
+            watch = own%watch
+            w_hat(:, s) = own%trial(:n)
+            e(:, s) = e(:, s) - w_hat(:, s)
+            d(:, s) = e(:, s) + d(:, s)
+            if (outcomes(s) /= accepted) cycle
+            self%x(:, s) = own%trial(:n)
+            self%y(self%starts(s) + 1:self%starts(s + 1)) = own%trial(n + 1:)
+         end do
+         !$omp end do
+      end subroutine work
+
+   end subroutine solve_forest
+
+   !> Gives the thread's engine the size, the limits and the last solution of a scenario.
+   subroutine select_scenario(self, s, own, status)
+      type(forest_t), intent(in) :: self
+      integer, intent(in) :: s
+      type(engine_t), intent(inout) :: own
+      integer, intent(out) :: status
+
+      logical :: fits
+
+      status = 0
+      associate (n => self%record%n, first => self%starts(s) + 1, last => self%starts(s + 1))
+         fits = allocated(own%verdict%ledger%scratch)
+         if (fits) fits = own%problem%m == last - first + 1
+         if (.not. fits) call allocate_engine(own, n, last - first + 1, status)
+         if (status /= 0) return
+         own%problem%library = self%record%lapack
+         own%problem%symmetric = self%record%symmetric /= 0
+         own%problem%monotone = .false.
+         own%problem%lower(:n) = self%lower(:, s)
+         own%problem%upper(:n) = self%upper(:, s)
+         own%problem%lower(n + 1:) = self%row_lower(first:last)
+         own%problem%upper(n + 1:) = self%row_upper(first:last)
+         own%trial(:n) = self%x(:, s)
+         own%trial(n + 1:) = self%y(first:last)
+      end associate
+   end subroutine select_scenario
+
+end module forest

@@ -1,0 +1,109 @@
+"""The subproblems of affine scenarios with linear rows: one call of forest.f90 covers all."""
+
+import ctypes
+import weakref
+
+import numpy as np
+from scipy import sparse
+
+from .. import _core
+from .._base.host import Host
+from .._base.memory import out_of_memory
+from .._base.native import LAPACK, HostRecord, Lapack, MatrixView, address, view_of
+from .._base.outcomes import Outcome
+from .._base.result import Status
+from .._base.scaling import equilibrate
+from .._base.types import Array
+from .affine_tree import AffineTree
+from .extensive import first_infeasible, quiet_monitor
+from .sets import Sets
+from .subproblems import Failure, Pairs, contraction_length, lipschitz_bound
+
+#: A thread is worth waking for this many variables, rows and entries.
+WORK_OF_A_THREAD = 500
+_ARRAYS = ("starts", "q", "lower", "upper", "row_lower", "row_upper", "x", "y")
+
+
+class ForestRecord(ctypes.Structure):
+    """`forest_record_t`."""
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("n", "count", "symmetric", "threads")),
+        ("length", ctypes.c_double),
+        ("top", MatrixView),
+        ("rows", MatrixView),
+        *((name, ctypes.c_void_p) for name in _ARRAYS),
+        ("host", HostRecord),
+        ("lapack", Lapack),
+    )
+
+
+class EngineSolver:
+    def __init__(self, data: AffineTree, x0: Array, newton: bool, tol: float, threads: int) -> None:
+        self.data, self.newton, self.tol, sets = data, newton, tol, data.sets
+        self.starts, self._x, self._y = sets.starts, sets.clip(x0), np.zeros(sets.starts[-1])
+        work = x0.size + self._y.size + data.entries
+        threads = min(threads, 1 + work // WORK_OF_A_THREAD)
+        self._top = sparse.csr_array((x0.size, x0.size)) if data.top is None else data.top
+        self._views = view_of(self._top), view_of(sets.matrix)
+        limits = sets.lower, sets.upper, sets.row_lower, sets.row_upper
+        arrays = sets.starts.astype(np.intc), data.q, *limits, self._x, self._y
+        self._arrays = [np.ascontiguousarray(array) for array in arrays]
+        sizes = x0.shape[1], len(x0), data.symmetric, threads
+        pointers = map(address, self._arrays)
+        self._record = ForestRecord(*sizes, 0.0, *self._views, *pointers, lapack=LAPACK)
+        self._host = Host(self._record.host, {})
+        self._handle = _core.forest_open(ctypes.addressof(self._record))
+        if not self._handle:
+            raise out_of_memory(self._record.host)
+        weakref.finalize(self, _core.forest_close, self._handle).atexit = False
+
+    def stiffness(self) -> Array:
+        """From the units in which the engine would solve all scenarios at once."""
+        data, x = self.data, self._x
+        if not x.size:
+            return np.ones(x.shape)
+        matrix = data.sets.matrix
+        position = np.append(x, matrix @ x.ravel())
+        units = equilibrate(
+            self._top, matrix, data.forces(x).ravel(), position, *data.sets.limits()
+        )
+        return units.variables.reshape(x.shape) ** -2.0
+
+    def prepare(self, r: Array) -> float:
+        self._first_r, self._lipschitz = r, lipschitz_bound(self._top, r)
+        return self._lipschitz
+
+    def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
+        if not z.size:
+            return Pairs(z, z, z, self._y)
+        if not self.newton:
+            softness = float((self._first_r / r).max())
+            self._record.length = contraction_length(self._lipschitz * softness)
+        w_hat, d, e, outcomes = _core.forest_solve(
+            self._handle, z, x_k.ravel(), x_k.shape[1], r, sigma, seconds
+        )
+        self._host.raise_pending()
+        pairs = Pairs(w_hat, d, e, self._y.copy())
+        if outcomes.any():
+            pairs.failure = self._blame(outcomes, seconds)
+        return pairs
+
+    def _blame(self, outcomes: Array, seconds: float) -> Failure:
+        if (outcomes == Outcome.OUT_OF_MEMORY).any():
+            raise out_of_memory(self._record.host)
+        if (outcomes == Outcome.OUT_OF_TIME).any():
+            return Failure(Status.TIME_LIMIT, 0)
+        if found := first_infeasible(self.data.sets, self.tol, quiet_monitor(seconds)):
+            return Failure(Status.INFEASIBLE, *found)
+        return Failure(Status.STALLED, int(outcomes.nonzero()[0][0]))
+
+    def forces(self, x: Array) -> Array:
+        return self.data.forces(x)
+
+    def sets(self, x: Array) -> Sets:
+        return self.data.sets
+
+    def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
+        sets = self.data.sets
+        return pairs.y, sets.at_bounds(pairs.w_hat, normal - sets.pull(pairs.y))
