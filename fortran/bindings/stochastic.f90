@@ -105,3 +105,18 @@ subroutine forest_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, 
    call c_f_pointer(pointer_to(handle), scenarios)
    call solve_forest(scenarios, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, outcomes)
 end subroutine forest_solve
+
+subroutine hedging_split(weights, d, e, shared, mean_d, mean_e, threads, disagreement, u, &
+                         products, &
+                         n, count)
+   use expectations, only: split_pairs
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: shared, threads, n, count
+   real(dp), intent(in) :: weights(n, count), d(n, count), e(n, count)
+   real(dp), intent(in) :: mean_d(shared, count), mean_e(shared, count)
+   real(dp), intent(out) :: disagreement(shared*count + 1), u(n, count), products(5, count)
+
+   call split_pairs(n, shared, count, weights, d, e, mean_d, mean_e, threads, disagreement, u, &
+                    products)
+end subroutine hedging_split

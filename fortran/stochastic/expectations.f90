@@ -7,7 +7,7 @@ module expectations
    use vectors, only: dot
    implicit none
    private
-   public :: weighted_products, node_sums, subtract_combination
+   public :: weighted_products, node_sums, subtract_combination, split_pairs
 
    !> Fewer numbers than this do not repay waking the threads.
    real(dp), parameter :: parallel_size = 2.0e4_dp
@@ -73,5 +73,29 @@ contains
          end do
       end do
    end subroutine subtract_combination
+
+   !> From the pairs and the means of their shared parts: P_M e, and u = P_N d - P_M e. For each
+   !> scenario also <d, e>, |u|^2, its shared part, |d|^2 + |e|^2, and the largest of P_M e.
+   subroutine split_pairs(n, shared, count, weights, d, e, mean_d, mean_e, threads, disagreement, &
+                          u, products)
+      integer, intent(in) :: n, shared, count, threads
+      real(dp), intent(in), dimension(n, count) :: weights, d, e
+      real(dp), intent(in), dimension(shared, count) :: mean_d, mean_e
+      real(dp), intent(out) :: disagreement(shared, count), u(n, count), products(5, count)
+
+      integer :: s
+
+      !$omp parallel do num_threads(threads) if (real(n, dp)*count > parallel_size) default(shared)
+      do s = 1, count
+         disagreement(:, s) = e(:shared, s) - mean_e(:, s)
+         u(:shared, s) = mean_d(:, s) - disagreement(:, s)
+         u(shared + 1:, s) = d(shared + 1:, s)
+         products(1, s) = sum(weights(:, s)*d(:, s)*e(:, s))
+         products(3, s) = sum(weights(:shared, s)*u(:shared, s)**2)
+         products(2, s) = products(3, s) + sum(weights(shared + 1:, s)*u(shared + 1:, s)**2)
+         products(4, s) = sum(weights(:, s)*(d(:, s)**2 + e(:, s)**2))
+         products(5, s) = maxval(disagreement(:, s))
+      end do
+   end subroutine split_pairs
 
 end module expectations

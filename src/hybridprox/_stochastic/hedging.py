@@ -146,27 +146,20 @@ class Hedging:
         metric, shared = self.metric, self.metric.tree.shared
         (x_k,) = metric.average(z)
         pairs = self.solver.solve(z, x_k, metric.r, self.options.sigma, self.monitor.seconds_left())
-        d, e = pairs.d, pairs.e
         with np.errstate(all="ignore"):
-            mean_d, mean_e = metric.average(d, e)
-            disagreement = np.subtract(e[:, :shared], mean_e, out=mean_e)
-            u_shared = mean_d - disagreement
-            u = np.hstack([u_shared, d[:, shared:]])
-            factors = [(d, e), (u, u), (u_shared, u_shared)] + [(d, d), (e, e)] * (
-                self.options.stop == "paper"
-            )
-            local = [metric.inner(a, b) for a, b in factors]
+            mean_d, disagreement, u, figures = metric.split(pairs.d, pairs.e)
+            local = (np.ones(len(z)) @ figures[:, :4]).tolist()
             # A glance at one scenario saves most iterations the full measurement.
-            glance = abs(metric.r[:1] * np.hstack([mean_d[:1], d[:1, shared:]])) / self._units[1]
-            apart = disagreement.max(initial=0) > self.tol * self._units[0, :shared].max(initial=0)
+            glance = abs(metric.r[:1] * np.hstack([mean_d[:1], u[:1, shared:]])) / self._units[1]
+            apart = figures[:, 4].max(initial=0) > self.tol * self._units[0, :shared].max(initial=0)
             flags = [apart, apart or glance.max(initial=0) > self.tol]
         failed = pairs.failure is not None or not math.isfinite(sum(local))
-        failures, split, far, separation, uu, uu_shared, *both = self.team.sum(
+        failures, split, far, separation, uu, uu_shared, both = self.team.sum(
             [failed, *flags, *local]
         ).tolist()
         if failures:
             return self._first_failure(pairs.failure or Failure(Status.NOT_FINITE, 0), failed)
-        u_norm, shared_norm, v_norm = np.sqrt([uu, uu_shared, max(sum(both) - uu, 0)]).tolist()
+        u_norm, shared_norm, v_norm = np.sqrt([uu, uu_shared, max(both - uu, 0)]).tolist()
         vectors = (z, x_k, metric.r, pairs, mean_d, disagreement, u)
         return Trial(*vectors, separation, u_norm, shared_norm, v_norm, not split, not far)
 
