@@ -62,7 +62,9 @@ def inequality(
     return result, problem.error(result)
 
 
-def stochastic(seed: int, orders: float, offset: float, exact: bool = True) -> Attempt:
+def stochastic(
+    seed: int, orders: float, offset: float, exact: bool = True, method: str = "auto"
+) -> Attempt:
     """Two stages in a box. Each scenario has its own planted point, with a common first stage."""
     random, count, first, n = np.random.default_rng(seed), 2 + seed % 3, 2, 3 + seed % 3
     u, w = random.uniform(0.1, 0.9, (count, n)), random.standard_normal((count, n))
@@ -85,7 +87,7 @@ def stochastic(seed: int, orders: float, offset: float, exact: bool = True) -> A
         scenarios = [hp.Scenario(operator, p, args=(s,), bounds=box) for s in range(count)]
     elif seed % 2:
         scenarios = [hp.Scenario(hp.Affine(M[s], q[s]), p, bounds=box) for s in range(count)]
-    result = hp.solve_svi(scenarios, [first, n - first])
+    result = hp.solve_svi(scenarios, [first, n - first], method=method)
     return result, float(abs((result.x - x) / unit).max())
 
 
@@ -98,5 +100,6 @@ FAMILIES: dict[str, Callable[..., Attempt]] = {
     "solve_vi": inequality,
     "solve_vi, no derivatives": lambda *given: inequality(*given, exact=False),
     "solve_svi": stochastic,
+    "solve_svi, hedging": lambda *given: stochastic(*given, method="newton"),
     "solve_svi, no derivatives": lambda *given: stochastic(*given, exact=False),
 }

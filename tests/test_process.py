@@ -60,12 +60,17 @@ def long_solve(name, **options):
             game.scenarios(), game.stages, method="fixed-point", options=options
         ),
         "solve_svi, general": lambda: hp.solve_svi(
-            farmer.scenarios(2000), farmer.STAGES, options=options
+            farmer.scenarios(2000),
+            farmer.STAGES,
+            options=options | {"adaptive": False, "anderson": 0},
+        ),
+        "solve_svi, extensive": lambda: hp.solve_svi(
+            game.scenarios(), game.stages, options=options
         ),
     }[name]
 
 
-LONG = [*SMALL, "solve_svi, general"]
+LONG = [*SMALL, "solve_svi, general", "solve_svi, extensive"]
 
 
 @pytest.mark.parametrize("name", LONG)
@@ -123,13 +128,14 @@ def test_memory_stays_flat():
         gc.collect()
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
-    ones, game = np.ones(2000), random_game("T", 3, 2, 0)
+    ones, game, crops = np.ones(2000), random_game("T", 3, 2, 0), farmer.scenarios()
     good = (
         lambda: hp.minimize(lambda x: (x @ x, 2 * x), ones, jac=True),
         lambda: hp.minimize(PROBLEMS["HS43"], ones[:4]),
         SMALL["solve_qp"],
         lambda: hp.solve_vi(np.sinh, [1]),
         lambda: hp.solve_svi(game.scenarios(), game.stages, options={"maxiter": 2}),
+        lambda: hp.solve_svi(crops, farmer.STAGES, options={"maxiter": 2}),
     )
     failing = (
         lambda: hp.minimize(lambda x: (x @ x, 2 * x) if x[0] == 1 else fail(x), ones, jac=True),
@@ -137,6 +143,7 @@ def test_memory_stays_flat():
         lambda: hp.solve_qp(sparse.eye_array(20), -ones[:20], constraints=ROWS, callback=fail),
         lambda: hp.solve_vi(np.sinh, [1], callback=fail),
         lambda: hp.solve_svi(game.scenarios(), game.stages, callback=fail),
+        lambda: hp.solve_svi(crops, farmer.STAGES, method="extensive", callback=fail),
     )
 
     def run(solves):

@@ -54,7 +54,8 @@ def test_four_solvers_agree(seed):
     results = [solve(**qp, tol=1e-8) for solve in SOLVERS.values()]
     F, n = hp.Affine(qp["P"], qp["q"]), qp["q"].size
     scenario = hp.Scenario(F, 1, bounds=qp["bounds"], constraints=qp["constraints"])
-    results.append(hp.solve_svi([scenario], [n // 2, n - n // 2], tol=1e-8))
+    for method in ("extensive", "newton"):
+        results.append(hp.solve_svi([scenario], [n // 2, n - n // 2], method=method, tol=1e-8))
     for result in results:
         assert result.success
         assert np.ravel(result.x) == approx(results[0].x, abs=1e-5)

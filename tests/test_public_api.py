@@ -18,7 +18,9 @@ SIGNATURES = {
     "Affine": "M, q",
     "CompiledProblem": "objective, n, *, bounds=None, constraints=(), data=None",
     "QPSolver": f"P, q, *, bounds=None, constraints=(), method='hybrid', {COMMON}",
-    "Scenario": "F, probability, *, args=(), jac=None, bounds=None, constraints=(), history=()",
+    "Scenario": (
+        "F, probability, *, args=(), jac=None, bounds=None, constraints=(), history=(), fun=None"
+    ),
     "StackedScenarios": (
         "M, q, probabilities, *, U=None, lower=-inf, upper=inf, groups=None, caps=None, "
         "history=None"
@@ -29,6 +31,10 @@ SIGNATURES = {
     ),
     "minimize_many": f"problem, starts, *, method='hybrid', {COMMON}, y0=None, threads=None",
     "read_mps": "path, *, max_bytes=268435456, relax=False",
+    "read_smps": (
+        "path, *, samples=None, seed=0, core=None, time=None, comm=None, max_bytes=268435456, "
+        "relax=False"
+    ),
     "scipy_method": (
         "fun, x0, args=(), jac=None, hess=None, hessp=None, bounds=None, constraints=(), "
         "callback=None, **options"
@@ -36,7 +42,7 @@ SIGNATURES = {
     "solve_qp": (
         f"P, q, *, bounds=None, constraints=(), x0=None, y0=None, method='hybrid', {COMMON}"
     ),
-    "solve_svi": f"scenarios, stages, *, x0=None, w0=None, comm=None, method='newton', {COMMON}",
+    "solve_svi": f"scenarios, stages, *, x0=None, w0=None, comm=None, method='auto', {COMMON}",
     "solve_vi": (
         "F, x0, *, args=(), jac=None, bounds=None, constraints=(), y0=None, method='hybrid', "
         f"{COMMON}, jac_sparsity=None"

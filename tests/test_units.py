@@ -147,6 +147,8 @@ def test_map_coordinates():
         hp.solve_vi(lambda x: x - target, [0, 0], bounds=box),
         hp.solve_svi(scenarios, [2]),
         hp.solve_svi(stack, [2]),
+        hp.solve_svi(scenarios, [2], method="newton"),
+        hp.solve_svi(stack, [2], method="newton"),
     ):
         assert result.success
         assert abs(result.x - target).max() <= 1e-5

@@ -57,6 +57,17 @@ game = random_game("H", 5, 3, 0)
 dense = hp.StackedScenarios(
     [[1, 1], [-1, 1]], -np.eye(2), [0.5, 0.5], lower=0, groups=[0, 0], caps=0.5
 )
-results.append(hp.solve_svi(game.scenarios(), game.stages))
+results += [hp.solve_svi(game.scenarios(), game.stages, method=way) for way in ("auto", "newton")]
+listed = [
+    hp.Scenario(hp.Affine(np.eye(n), sign * target), 0.5, bounds=box, constraints=own)
+    for sign, own in ((1, rows), (-1, ()))
+]
+for method in ("extensive", "newton", "fixed-point"):
+    results.append(
+        hp.solve_svi(listed, [3, n - 3], method=method, tol=1e-3, options={"threads": 1})
+    )
+listed[0].bounds = Bounds(1)
+assert hp.solve_svi(listed, [3, n - 3], method="newton", options={"threads": 1}).scenario == 0
+results.append(hp.solve_vi(np.sinh, target, bounds=box, constraints=[rows, ball]))
 results += [hp.solve_svi(dense, [1, 1], method=method) for method in ("newton", "fixed-point")]
 assert all(result.success for result in results)

@@ -103,9 +103,13 @@ contains
          if (found) found = rows_hold(e, x_k)
          if (.not. found) misses = misses + 1
          if (.not. found) cycle
-         if (.not. passes_test(e, q, z, x_k, sigma, error)) cycle
-         outcome = accepted
-         exit
+         associate (x => e%trial(:size(r)))
+            ! Test (8), for this scenario alone.
+            found = sum(r*(error**2 - sigma**2*((x_k - x)**2 + (x_k - x + error)**2))) <= 0
+         end associate
+         if (.not. found) call excuse_rounding(e, q, z, attempt == 1, error, found)
+         if (found) outcome = accepted
+         if (found) exit
       end do
       if (outcome /= accepted .and. allocated(self%sides)) deallocate (self%sides)
       if (outcome /= accepted .and. status /= 0) outcome = status
@@ -238,24 +242,31 @@ contains
       end associate
    end function rows_hold
 
-   !> Test (8), for this scenario alone.
-   logical function passes_test(e, q, z, x_k, sigma, error)
+   !> An error that rounding explains counts as none. Multipliers that cancel one another would
+   !> explain much, so a `first` attempt drops them, for the next to find the least.
+   subroutine excuse_rounding(e, q, z, first, error, excused)
       type(engine_t), intent(inout) :: e
-      real(dp), intent(in), dimension(e%problem%n) :: q, z, x_k, error
-      real(dp), intent(in) :: sigma
+      real(dp), intent(in), dimension(e%problem%n) :: q, z
+      logical, intent(in) :: first
+      real(dp), intent(inout) :: error(e%problem%n)
+      logical, intent(out) :: excused
 
-      real(dp) :: excess
+      real(dp) :: own, whole
 
-      associate (n => e%problem%n, x => e%trial(:e%problem%n), &
-                 r => e%problem%weight(:e%problem%n), &
-                 terms => e%scratch(:e%problem%n))
-         excess = sum(r*(error**2 - sigma**2*((x_k - x)**2 + (x_k - x + error)**2)))
-         passes_test = excess <= 0
-         if (passes_test) return
+      associate (n => e%problem%n, x => e%trial(:e%problem%n), terms => e%scratch(:e%problem%n), &
+                 r => e%problem%weight(:e%problem%n))
          call multiply_magnitudes(e%problem%top, x, terms)
+         terms = terms + abs(q) + r*(abs(x) + abs(z))
+         own = sum(terms**2/r)
          call add_transposed_magnitudes(e%problem%rows, e%trial(n + 1:), terms)
-         passes_test = excess <= rounding**2*sum((terms + abs(q) + r*(abs(x) + abs(z)))**2/r)
+         whole = sum(terms**2/r)
+         excused = sum(r*error**2) <= rounding**2*whole
+         if (first .and. whole > 1.0e6_dp*own) then
+            excused = .false.
+            e%trial(n + 1:) = 0
+         end if
       end associate
-   end function passes_test
+      if (excused) error = 0
+   end subroutine excuse_rounding
 
 end module affine_scenario

@@ -10,9 +10,10 @@ from mpi4py.MPI import COMM_WORLD as comm
 import hybridprox as hp
 from hybridprox._experiments.game import random_game
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
+sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("examples", "tests")]
 import farmer
 import financial_planning
+from trees import is_ray, proves_conflict, random_tree
 
 
 def agree(scenarios, stages, mine):
@@ -21,6 +22,7 @@ def agree(scenarios, stages, mine):
     shared = hp.solve_svi(scenarios(mine), stages, tol=1e-9, comm=comm)
     assert shared.success
     assert shared.x == pytest.approx(serial.x[mine], abs=1e-5)
+    assert shared.fun == pytest.approx(serial.fun) and len(shared.y) == len(shared.x)
 
 
 def answers():
@@ -58,6 +60,30 @@ def failures():
     assert solve(options={"time_limit": 1000 * comm.rank}).status is hp.Status.TIME_LIMIT
     assert solve(lambda x: x + (np.nan if comm.rank else 0)).scenario == 1
     assert solve().success
+
+
+def proofs():
+    for seed in range(40):
+        scenarios, stages, *_ = random_tree(seed)
+        serial = hp.solve_svi(scenarios, stages)
+        half = len(scenarios) // 2
+        mine = scenarios[half:] if comm.rank else scenarios[:half]
+        shared = hp.solve_svi(mine, stages, comm=comm)
+        assert shared.status == serial.status
+        if not shared.success:
+            for key in ("x", "certificate"):
+                shared[key] = [row for part in comm.allgather(shared[key]) for row in part]
+            if shared.status is hp.Status.INFEASIBLE:
+                assert "scenario" in shared or proves_conflict(shared, scenarios, stages)
+            else:
+                shared.update(x=np.array(shared.x), certificate=np.array(shared.certificate))
+                assert is_ray(shared, scenarios, stages)
+    mine = farmer.scenarios()[comm.rank :: 2]
+    early = hp.solve_svi(mine, farmer.STAGES, comm=comm, options={"maxiter": 30})
+    assert -108_500 < early.lower_bound <= -108_390
+    path = Path(farmer.__file__).with_name("smps") / "power.sto"
+    model = hp.read_smps(path, samples=9, comm=comm)
+    assert (len(model.scenarios), model.count) == (4 + comm.rank, 9)
 
 
 globals()[sys.argv[1]]()

@@ -11,6 +11,7 @@ from hybridprox._experiments import hedging
 from hybridprox._experiments.game import Game, random_game
 
 both_methods = pytest.mark.parametrize("method", ["newton", "fixed-point"])
+both_ways = pytest.mark.parametrize("method", ["auto", "newton"])
 both_forms = pytest.mark.parametrize("stacked", [True, False])
 PAPER = {"sigma": 0.5, "adaptive": False, "anderson": 0, "scale": False, "stop": "paper"}
 
@@ -39,8 +40,11 @@ def test_farmer(method):
     assert result.w.mean(axis=0) == approx(np.zeros(9), abs=1e-9)
 
 
-def test_financial_planning():
-    result = hp.solve_svi(financial_planning.SCENARIOS, financial_planning.STAGES, tol=1e-8)
+@both_ways
+def test_financial_planning(method):
+    result = hp.solve_svi(
+        financial_planning.SCENARIOS, financial_planning.STAGES, tol=1e-8, method=method
+    )
     assert (result.x @ financial_planning.COST).mean() == approx(1.51408464, abs=1e-7)
     assert result.x[0, :6] == approx([41.4793, 13.5207, 65.0946, 2.1681, 83.8399, 0], abs=1e-3)
     assert result.x[7, :6] == approx([41.4793, 13.5207, 36.7432, 22.3680, 64, 0], abs=1e-3)
@@ -93,13 +97,16 @@ def test_agreement_alone_does_not_stop_it(stacked, r, stages):
 
 
 @both_forms
-def test_an_uneven_tree_gives_conditional_means(stacked):
+@both_ways
+def test_an_uneven_tree_gives_conditional_means(stacked, method):
     targets, p = (
         np.random.default_rng(0).uniform(1, 2, (5, 4)),
         np.array([0.1, 0.3, 0.2, 0.15, 0.25]),
     )
     history = [("a", 1), ("b", 1), ("a", 2), ("a", 1), ("b", 1)]
-    result = hp.solve_svi(lcp([np.eye(4)] * 5, -targets, p, stacked, history), [1] * 4)
+    result = hp.solve_svi(
+        lcp([np.eye(4)] * 5, -targets, p, stacked, history), [1] * 4, method=method
+    )
     for s, labels in enumerate(history):
         for t in range(3):
             node = p * [other[:t] == labels[:t] for other in history]
@@ -109,9 +116,13 @@ def test_an_uneven_tree_gives_conditional_means(stacked):
 
 @pytest.mark.parametrize("family", "TH")
 @pytest.mark.parametrize("seed", range(3))
-def test_games_agree_with_the_extensive_form(family, seed):
+@both_ways
+def test_games_agree_with_the_extensive_form(family, seed, method):
     game = random_game(family, 60, 10, seed)
-    result, (x, _) = hp.solve_svi(game.scenarios(), game.stages), extensive_form(game, 1e-9)
+    result, (x, _) = (
+        hp.solve_svi(game.scenarios(), game.stages, method=method),
+        extensive_form(game, 1e-9),
+    )
     assert result.success
     assert game.totals(result.x) == approx(game.totals(x), abs=1e-4)
     assert game.potential(result.x) == approx(game.potential(x), rel=1e-6)
@@ -189,36 +200,48 @@ def test_functions_and_curved_rows(method):
 
 
 @both_forms
-def test_a_scenario_that_is_unbounded_alone(stacked):
-    result = hp.solve_svi(lcp([[[0]], [[2]]], [[-1], [-3]], [0.5, 0.5], stacked), [1])
+@both_ways
+def test_a_scenario_that_is_unbounded_alone(stacked, method):
+    result = hp.solve_svi(
+        lcp([[[0]], [[2]]], [[-1], [-3]], [0.5, 0.5], stacked), [1], method=method
+    )
     assert result.x == approx(np.full((2, 1), 2), abs=1e-5)
 
 
 @both_forms
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
-def test_units(stacked, unit):
+@both_ways
+def test_units(stacked, unit, method):
     for force, length in ((unit, 1), (1, unit)):
         m, q = force / length * np.array([[[1]], [[9]]]), force * np.array([[0], [-90]])
-        result = hp.solve_svi(lcp(m, q, [0.5, 0.5], stacked), [1])
+        result = hp.solve_svi(lcp(m, q, [0.5, 0.5], stacked), [1], method=method)
         assert result.success
         assert result.x / length == approx(np.full((2, 1), 9), abs=1e-4)
 
 
-def test_an_infeasible_scenario_is_named():
+@both_ways
+def test_an_infeasible_scenario_is_named(method):
     scenarios = farmer.scenarios(5)
     scenarios[3].constraints = [scenarios[3].constraints, LinearConstraint(np.eye(9)[0], 600)]
     stack = hp.StackedScenarios(
         np.eye(2), [0, 0], [0.2] * 5, lower=0, groups=[0, 0], caps=[[1], [1], [0], [-1], [1]]
     )
-    for result in (hp.solve_svi(scenarios, farmer.STAGES), hp.solve_svi(stack, [1, 1])):
+    for result in (
+        hp.solve_svi(scenarios, farmer.STAGES, method=method),
+        hp.solve_svi(stack, [1, 1], method=method),
+    ):
         assert (result.status, result.scenario) == (hp.Status.INFEASIBLE, 3)
         assert "Scenario 3" in result.message
 
 
-@pytest.mark.parametrize("keywords", [{"lower": [[0], [2]], "upper": [[1], [3]]}, {"lower": 0}])
-def test_no_common_solution_is_no_success(keywords):
+@both_ways
+@pytest.mark.parametrize(
+    ("keywords", "status"),
+    [({"lower": [[0], [2]], "upper": [[1], [3]]}, "INFEASIBLE"), ({"lower": 0}, "UNBOUNDED")],
+)
+def test_no_common_solution_is_no_success(keywords, status, method):
     stack = hp.StackedScenarios([[0]], [-1], [0.5, 0.5], **keywords)
-    assert not hp.solve_svi(stack, [1], options={"maxiter": 3000}).success
+    assert hp.solve_svi(stack, [1], method=method).status.name == status
 
 
 def test_other_statuses_and_warm_start():

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base.engine import Session, stored_forms
 from .._base.monitor import Monitor
 from .._base.options import Options
 from .._base.outcomes import EXPLANATIONS, STATUSES, Outcome
+from .._base.region import Region
 from .._base.result import MESSAGES, Result, Status, not_finite_message
 from .._base.types import Array
 from .batch import Batch
@@ -263,12 +265,36 @@ def _quiet(task: Task) -> Monitor:
     return Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
 
 
+def _linear_conflict(region: Region, task: Task) -> Array | None:
+    """The engine proves a conflict among the linear rows exactly. Curved ones would blur it."""
+    k = region.m_nonlinear
+    if k == region.m:
+        return None
+    limits = region.lower, region.row_lower[k:], region.upper, region.row_upper[k:]
+    options, start = ConvexOptions(), np.append(region.start, np.zeros(region.m - k))
+    vectors = np.concatenate((np.zeros(region.n), *limits))
+    try:
+        session = Session(*stored_forms(None, region.linear), True)
+        session.choose(options, task.tol)
+        found = session.solve(
+            vectors, start, False, lambda k: options.sigma, options.maxiter, _quiet(task)
+        )
+    except MemoryError:
+        return None
+    is_conflict = found.status == Status.INFEASIBLE
+    return region.to_user(np.append(np.zeros(k), found.certificate)) if is_conflict else None
+
+
 def _reconsider(program: Program, task: Task, result: Result) -> Result:
     """A ray proves nothing without a feasible point, and a stall may hide that there is none.
 
     The region alone settles both, with no objective to blur the certificate.
     """
     if result.residuals["primal"] <= task.tol:
+        return result
+    if (weights := _linear_conflict(program.region, task)) is not None:
+        status = Status.INFEASIBLE
+        result.update(status=status, message=MESSAGES[status], certificate=weights)
         return result
     feasibility = program.without_objective()
     search = Task("hybrid", task.tol, ConvexOptions(), _quiet(task), final=True)

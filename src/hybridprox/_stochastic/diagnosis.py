@@ -1,6 +1,9 @@
 """Notices when hedging drifts, and finds out whether the tree has no solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
 
 from .._base.result import Status
 from .._base.types import Array
@@ -14,11 +17,14 @@ from .metric import first_metric
 from .options import HedgingOptions
 from .problem import fits_in_memory
 from .subproblems import Subproblems
+from .tree import Tree
 
 #: The iterates are examined after this many iterations, then after twice as many, and so on.
 FIRST_LOOK, LONGEST_WAIT = 16, 512
 #: The search for a common point gets this many iterations, and four for each of the solve's.
 LEAST_SEARCH = 300
+#: Iterates that have come this many times as far as they are apart may be following a ray.
+FAR = 1e3
 
 
 @dataclass(frozen=True)
@@ -50,9 +56,13 @@ class Diagnosis:
         self._last, ray = now, None
         if before is None:
             return None
-        if now.way > 1.3 * before.way:
-            step = now.mean - before.mean
-            ray = proofs.ray(hedging.solver, hedging.metric, trial.pairs.w_hat, step, now.way)
+        if now.way > 1.1 * before.way:
+            step, x = now.mean - before.mean, trial.pairs.w_hat
+            ray = proofs.ray(hedging.solver, hedging.metric, x, step, now.way)
+            if ray is None and now.way > FAR * now.apart and hedging.nit > 2 * FIRST_LOOK:
+                ray = proofs.ray(
+                    hedging.solver, hedging.metric, x, _unblocked(hedging, x, step), now.way
+                )
         is_torn = now.apart > before.apart / 2 and now.w > 1.3 * before.w
         if self.x is None and (is_torn or ray is not None):
             self._seek_common_point(hedging)
@@ -77,7 +87,7 @@ class Diagnosis:
             self._hedge(hedging, solver.without_operator(self._start))
             return
         data = AffineTree.flat(solver.sets(self._start))
-        if tree.team.size > 1 or not fits_in_memory(data.q.size, data.sets.matrix.nnz):
+        if not _may_join(tree, data):
             threads = hedging.metric.threads
             self._hedge(hedging, EngineSolver(data, self._start, True, hedging.tol, threads))
             return
@@ -100,3 +110,24 @@ class Diagnosis:
         if search.run(metric.join(self._start, 0 * self._start)) == Status.SOLVED:
             assert search.trial is not None
             self.x = search.trial.pairs.w_hat
+
+
+def _may_join(tree: Tree, data: AffineTree) -> bool:
+    return tree.team.size == 1 and fits_in_memory(data.q.size, data.entries)
+
+
+def _unblocked(hedging: Hedging, x: Array, step: Array) -> Array:
+    """The nearest direction that no limit blocks, if the engine can be asked for it. The steps
+    themselves may take thousands of iterations to come that near."""
+    sets, tree = hedging.solver.sets(x), hedging.metric.tree
+    limits = "lower", "upper", "row_lower", "row_upper"
+    cone = {name: np.where(np.isinf(limit := getattr(sets, name)), limit, 0.0) for name in limits}
+    weights = np.tile(hedging.metric.natural, (len(x), 1))
+    top = sparse.diags_array(weights.ravel(), format="csr")
+    data = AffineTree(replace(sets, **cone), top, -weights * step, True, np.arange(tree.n))
+    if not _may_join(tree, data):
+        return 0 * step
+    monitor = quiet_monitor(hedging.monitor.seconds_left())
+    return np.asarray(
+        Extensive(data, tree.p, tree.number(data.peers)).solve(0 * x, 1e-9, monitor).x
+    )

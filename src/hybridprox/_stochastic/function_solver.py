@@ -125,7 +125,10 @@ class _Block:
             return _Answer(Status.NOT_FINITE, math.inf, 0 * centre)
         run = _run(saddle, tol, monitor)
         self.x, self.y = run.point.x, saddle.multipliers(run.point)
-        leftover = np.where(saddle.sides(run.point) == 0, run.point.h / saddle.one, 0)
+        sides = saddle.sides(run.point)
+        leftover = np.where(sides == 0, run.point.h / saddle.one, 0)
+        if run.status == Status.SOLVED:  # smoothing leaves a held variable a trace off its bound
+            self.x = np.choose(sides[: saddle.n] + 1, (region.lower, self.x, region.upper))
         return _Answer(run.status, run.verdict.residuals[[0, 2]].max(), leftover[: saddle.n])
 
     def blame(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
@@ -214,11 +217,13 @@ class FunctionSolver:
                 break
             w_hat = block.x.reshape(x_k.shape)
             e, error = x_k - w_hat, answer.leftover.reshape(r.shape) / r
-            pairs.w_hat[block.rows], pairs.e[block.rows], pairs.d[block.rows] = w_hat, e, e + error
+            passes = (r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2))).sum() <= 0  # test (8)
+            # An error that the common test excuses counts as none; so does a step's rounding.
             rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
-            excess = error**2 - sigma**2 * (e**2 + (e + error) ** 2) - rounding**2  # test (8)
-            # The common test holds a force that should vanish to its own noise, so that is exact.
-            if (r * excess).sum() <= 0 or (self.newton and answer.status == Status.SOLVED):
+            is_exact = self.newton and answer.status == Status.SOLVED
+            if passes or is_exact or (r * (error**2 - rounding**2)).sum() <= 0:
+                pairs.w_hat[block.rows], pairs.e[block.rows] = w_hat, e
+                pairs.d[block.rows] = e + error * passes
                 rows = slice(self.starts[block.rows.start], self.starts[block.rows.stop])
                 pairs.y[rows] = block.region.to_user(block.y) / answer.length
                 pairs.error = max(pairs.error, answer.error)
