@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .differences import EPS
-from .matrices import is_finite, row_norms
+from .matrices import densify, is_finite, row_norms
 from .region import Region
 from .types import Array, Matrix
 
@@ -24,6 +24,7 @@ LEAST_CONFLICT = 1e-10
 RADIUS = 1e4
 #: A ray is followed for this many times the scale of x.
 RAY_LENGTH = 1e15
+POLISHING_STEPS = 3
 NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 
 
@@ -56,6 +57,30 @@ def infeasibility(region: Region, x: Array, scale: Array, candidates: list[Array
             ):
                 return v
     return None
+
+
+def polished(region: Region, x: Array, scale: Array, v: Array) -> tuple[Array, Array]:
+    """A point and weights near these, at which the weighted gradients cancel better. A minimiser
+    that compares values leaves them at the root of rounding. Gauss-Newton steps, for small n."""
+    free = np.flatnonzero((region.lower < x) & (x < region.upper))
+
+    def jacobian(point: Array) -> Array:
+        blocks = region.jacobians(point, region.values(point), sharp=True)
+        return np.vstack([densify(block) for block in blocks])[:, free] * scale[free]
+
+    for _ in range(POLISHING_STEPS if free.size else 0):
+        here, bends = jacobian(x), []
+        for j in free:
+            near = x.copy()
+            near[j] += np.clip(1e-5 * scale[j], 0, (region.upper[j] - x[j]) / 2)
+            bends.append(v @ (jacobian(near) - here) * scale[j] / ((near[j] - x[j]) or 1.0))
+        system = np.vstack([bends, v[:, None] * here]).T
+        if not np.isfinite(system).all():
+            break
+        step, x = np.linalg.lstsq(system, -v @ here, 1e-9)[0], x.copy()
+        x[free] += step[: free.size] * scale[free]
+        x, v = region.clip(x), v * (1 + step[free.size :])
+    return x, v
 
 
 def _stays_above(region: Region, x: Array, scale: Array, v: Array, level: float) -> bool:

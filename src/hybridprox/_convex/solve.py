@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.engine import Session, stored_forms
+from .._base import certificates
 from .._base.monitor import Monitor
 from .._base.options import Options
 from .._base.outcomes import EXPLANATIONS, STATUSES, Outcome
-from .._base.region import Region
 from .._base.result import MESSAGES, Result, Status, not_finite_message
 from .._base.types import Array
 from .batch import Batch
@@ -265,24 +264,23 @@ def _quiet(task: Task) -> Monitor:
     return Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
 
 
-def _linear_conflict(region: Region, task: Task) -> Array | None:
-    """The engine proves a conflict among the linear rows exactly. Curved ones would blur it."""
-    k = region.m_nonlinear
-    if k == region.m:
-        return None
-    limits = region.lower, region.row_lower[k:], region.upper, region.row_upper[k:]
-    options, start = ConvexOptions(), np.append(region.start, np.zeros(region.m - k))
-    vectors = np.concatenate((np.zeros(region.n), *limits))
-    try:
-        session = Session(*stored_forms(None, region.linear), True)
-        session.choose(options, task.tol)
-        found = session.solve(
-            vectors, start, False, lambda k: options.sigma, options.maxiter, _quiet(task)
-        )
-    except MemoryError:
-        return None
-    is_conflict = found.status == Status.INFEASIBLE
-    return region.to_user(np.append(np.zeros(k), found.certificate)) if is_conflict else None
+def _seek_point(feasibility: Program, task: Task) -> Result:
+    """The least violation of the rows proves that they conflict, if it is found almost exactly.
+    After a stall, that of the first subproblem is polished."""
+    region, start = feasibility.region, feasibility.region.start
+    search = Task("hybrid", task.tol, ConvexOptions(), _quiet(task), final=True)
+    (found,) = _results(_run(feasibility, search, start[None], np.zeros((1, region.m))))
+    if found.status != Status.STALLED or not dense_newton_is_cheap(region):
+        return found
+    search.options = ConvexOptions(maxiter=1)
+    batch = _run(feasibility.restarted(start, ""), search, start[None], np.zeros((1, region.m)))
+    x, y = certificates.polished(region, batch.x_trial[0], batch.scale[0], batch.y_trial[0])
+    weights = certificates.infeasibility(region, x, np.maximum(batch.reach, batch.scale)[0], [y])
+    if weights is not None:
+        status, over = Status.INFEASIBLE, float(region.violation(region.values(x)))
+        found.update(status=status, message=MESSAGES[status], x=x, constr_violation=over)
+        found.certificate = region.to_user(weights)
+    return found
 
 
 def _reconsider(program: Program, task: Task, result: Result) -> Result:
@@ -292,14 +290,7 @@ def _reconsider(program: Program, task: Task, result: Result) -> Result:
     """
     if result.residuals["primal"] <= task.tol:
         return result
-    if (weights := _linear_conflict(program.region, task)) is not None:
-        status = Status.INFEASIBLE
-        result.update(status=status, message=MESSAGES[status], certificate=weights)
-        return result
-    feasibility = program.without_objective()
-    search = Task("hybrid", task.tol, ConvexOptions(), _quiet(task), final=True)
-    region = feasibility.region
-    (found,) = _results(_run(feasibility, search, region.start[None], np.zeros((1, region.m))))
+    found = _seek_point(program.without_objective(), task)
     if result.status == Status.STALLED and found.status != Status.INFEASIBLE:
         return result
     residuals = {"primal": found.residuals["primal"], "dual": math.nan, "gap": math.nan}
