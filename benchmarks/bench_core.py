@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, minimize
 from scipy_hybrid import SciPyHybrid
 
 from hybridprox import _core
-from hybridprox._base.native import LAPACK
+from hybridprox._base.lapack import LAPACK
 from hybridprox._base.types import Array
 from hybridprox._experiments import table1
 from hybridprox._experiments.table1_protocols import STATED

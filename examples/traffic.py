@@ -19,7 +19,7 @@ def equilibrium(links: np.ndarray, trips: np.ndarray) -> dict[str, Any]:
     nodes, k = len(trips), len(links)
     incidence = sparse.coo_array((np.tile([1, -1], k), (ends.ravel(), np.arange(k).repeat(2))))
     supply = (np.diag(trips.sum(axis=1)) - trips).ravel()
-    totals = sparse.kron(np.append(-1, np.ones(nodes)), sparse.eye_array(k))
+    totals = sparse.kron(np.append(-1, np.ones(nodes))[None], sparse.eye_array(k))
     balance = sparse.kron(sparse.eye_array(nodes, nodes + 1, k=1), incidence)
     padding = np.zeros(nodes * k)
     return {

@@ -1,8 +1,8 @@
 # Sourced by the other scripts: compilers, a virtual environment, and an up-to-date build in it.
-# PYTHON chooses the interpreter. Progress goes to standard error.
+# PYTHON chooses the interpreter, and VENV the environment's folder. Progress goes to standard error.
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-venv=$root/.venv
+venv=${VENV:-$root/.venv}
 
 say() { echo "hybridprox: $*" >&2; }
 has() { command -v "$1" >/dev/null; }
@@ -73,7 +73,7 @@ prepare() {
 compile() {
     say "building (checked=$1)"
     pip_install --no-build-isolation --no-deps --force-reinstall "$root" \
-        --config-settings=build-dir="$root/build/checked-$1" --config-settings=setup-args="-Dchecked=$1"
+        --config-settings=build-dir="${VENV:-$root}/build/checked-$1" --config-settings=setup-args="-Dchecked=$1"
 }
 
 # Installs the project if a source has changed. CHECKED=true adds Fortran's run-time checks.

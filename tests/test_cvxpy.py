@@ -10,7 +10,7 @@ CONTINUOUS = [
     for group in (
         cases.StandardTestLPs,
         cases.StandardTestQPs,
-        cases.StandardTestInfeasibleProblems,
+        getattr(cases, "StandardTestInfeasibleProblems", None),  # new in CVXPY 1.9
     )
     for name in dir(group)
     if name.startswith(("test_lp", "test_qp")) and name != "test_lp_7"  # that one imports SDPA

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import pkgutil
 import re
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ import hybridprox as hp
 from hybridprox._convex.options import ConvexOptions, MinimizeOptions
 from hybridprox._stochastic.options import HedgingOptions
 from hybridprox._variational.options import VariationalOptions
+from hybridprox.hs_problems import PROBLEMS
 
 COMMON = "tol=1e-06, callback=None, options=None"
 SIGNATURES = {
@@ -58,11 +60,33 @@ OPTIONS = {
     ),
     HedgingOptions: "maxiter time_limit disp r sigma tau adaptive anderson scale stop threads",
 }
-#: Each part of the package may import only from parts of a lower rank.
-RANKS = {
-    "_core": 0, "_base": 1, "_convex": 2, "_variational": 2, "_stochastic": 3, "hs_problems": 3,
-    "_experiments": 4, "_files": 4, "_scipy": 4, "cvxpy": 4, "_commands": 5, "__init__": 5,
-}  # fmt: skip
+METHODS = {
+    "minimize": "hybrid hybrid-projection proximal classical relative",
+    "solve_qp": "hybrid hybrid-projection proximal classical relative",
+    "solve_vi": "hybrid interior generalized",
+    "solve_svi": "auto extensive newton fixed-point",
+}
+MEMBERS = {
+    "Affine": "M q",
+    "CompiledProblem": "n objective bounds constraints name x0 f_star x_star y_star z_star",
+    "QPSolver": "update solve solve_many",
+    "Scenario": "F probability args jac bounds constraints history fun",
+    "read_mps": "name P q constant bounds constraints maximize variable_names row_names objective",
+    "read_smps": (
+        "name scenarios stages maximize variable_names row_names stage_names count is_sample "
+        "constant objective"
+    ),
+}
+OUTPUTS = "help version json csv"
+FLAGS = {
+    "hybridprox solve": (
+        f"{OUTPUTS} method tol time-limit maxiter max-bytes quiet relax core time samples seed"
+    ),
+    "reproduce-paper": (
+        f"{OUTPUTS} plot starts seed problems methods criterion c sigma threads protocol"
+    ),
+    "reproduce-paper hedging": f"{OUTPUTS} plot draws seed full methods threads",
+}
 
 
 def test_names():
@@ -86,10 +110,40 @@ def test_options(options):
     assert [field.name for field in dataclasses.fields(options)] == OPTIONS[options].split()
 
 
-def test_imports_point_one_way():
-    root = Path(hp.__file__).parent
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        pattern = rf"(?m)^\s*from \.{{{len(parts)}}}(?: import )?(\w+)"
-        for imported in re.findall(pattern, path.read_text()):
-            assert RANKS[imported] < RANKS[parts[0]], f"{path} imports {imported}"
+@pytest.mark.parametrize("name", METHODS)
+def test_methods(name):
+    F = hp.Affine([[2]], [-2])
+    problem = {
+        "minimize": (lambda x: (x[0] - 1) ** 2, [0]),
+        "solve_qp": (F.M, F.q),
+        "solve_vi": (F, [0]),
+        "solve_svi": ([hp.Scenario(F, 1)], [1]),
+    }[name]
+    for method in METHODS[name].split():
+        result = getattr(hp, name)(*problem, method=method)
+        assert result.success and result.x.item() == pytest.approx(1, abs=1e-5)
+        assert {"x", "success", "status", "message", "nit", "residuals"} <= set(result)
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_members(name):
+    files, F = Path(__file__).parents[1] / "examples/smps", hp.Affine([[1]], [1])
+    made = {
+        "Affine": F,
+        "CompiledProblem": PROBLEMS["S21"],
+        "QPSolver": hp.QPSolver(F.M, F.q),
+        "Scenario": hp.Scenario(F, 1),
+        "read_mps": hp.read_mps(files / "power.cor"),
+        "read_smps": hp.read_smps(files / "power.sto"),
+    }[name]
+    assert {member for member in dir(made) if member[0] != "_"} == set(MEMBERS[name].split())
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command, capsys):
+    program, *words = command.split()
+    (entry,) = metadata.entry_points(group="console_scripts", name=program)
+    with pytest.raises(SystemExit, match="0"):
+        entry.load()([*words, "--help"])
+    flags = re.findall(r"(?m)^  (?:-h, )?--([\w-]+)", capsys.readouterr().out)
+    assert sorted(flags) == sorted(FLAGS[command].split())

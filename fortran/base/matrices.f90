@@ -11,7 +11,7 @@ module matrices
    public :: multiply, add_transposed, multiply_magnitudes, row_norms
    public :: multiply_both, add_transposed_magnitudes, row_t, row_of, copy_row, diagonal_entry
 
-   !> Mirrored by `Matrix` in native.py.
+   !> Mirrored by `MatrixView` in native.py.
    type, bind(c) :: matrix_t
       integer(c_int) :: rows, columns
       type(c_ptr) :: starts  !! CSR row starts, counted from 0; null for a dense matrix

@@ -179,27 +179,6 @@ subroutine check_hessian(record, seconds, skew, semidefinite, status)
    semidefinite = merge(1, 0, holds)
 end subroutine check_hessian
 
-subroutine equilibrate(top, rows, symmetric, force, position, lower, upper, unit, length, scratch, &
-                       n, both)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use addresses, only: pointer_to
-   use equilibration, only: find_units
-   use kinds, only: dp, long
-   use matrices, only: matrix_t
-   implicit none
-   integer(long), intent(in) :: top, rows
-   integer, intent(in) :: symmetric, n, both
-   real(dp), intent(in) :: force(n), position(both), lower(both), upper(both)
-   real(dp), intent(out) :: unit(both), length, scratch(both, 3)
-
-   type(matrix_t), pointer :: top_block, row_block
-
-   call c_f_pointer(pointer_to(top), top_block)
-   call c_f_pointer(pointer_to(rows), row_block)
-   call find_units(top_block, symmetric /= 0, row_block, force, position, lower, upper, unit, &
-                   length, scratch)
-end subroutine equilibrate
-
 subroutine session_weigh(handle, probability, unit, length, status, k)
    use addresses, only: session_at
    use kinds, only: dp, long

@@ -7,6 +7,7 @@ module batch
    use outcomes, only: out_of_memory
    use records, only: problem_t, progress_t, settings_t
    use starts, only: attach_problem, start_t
+   use teams, only: affordable
    implicit none
    private
    public :: batch_t, solve_batch
@@ -38,7 +39,7 @@ contains
          call work(self, running, tolerance, seconds, .true., size(running), taken, finished)
          return
       end if
-      !$omp parallel num_threads(threads) default(shared)
+      !$omp parallel num_threads(affordable(threads)) default(shared)
       call work(self, running, tolerance, seconds, omp_get_thread_num() == 0, &
                 max(1, min(16, size(running)/(8*threads))), taken, finished)
       !$omp end parallel
@@ -69,6 +70,7 @@ contains
             call select_start(self, running(i) + 1, worker%phi%start)
             if (status == 0) then
                call solve_subproblem(worker, tolerance)
+               if (worker%phi%start%progress%outcome == out_of_memory) status = out_of_memory
             else
                worker%phi%start%progress%outcome = out_of_memory
             end if

@@ -182,7 +182,8 @@ contains
          if (s%settings%known_optimum == 0) then
             call remember(phi%history, s, s%y_trial)
             phi%last_r = self%gradient
-            s%pulled = pull_beyond_noise(s, self%gradient)
+            s%pulled = huge(1.0_dp)
+            call note_pull(s, self%gradient)
             phi%in_scale = any(abs(s%scale - 1) > 0)
          end if
          if (phi%in_scale) then
@@ -209,7 +210,7 @@ contains
             call phi%evaluate(s%n, self%x, self%value, self%gradient)
          end if
          if (s%settings%known_optimum /= 0 .or. phi%halted) return
-         s%pulled = min(s%pulled, pull_beyond_noise(s, self%gradient))
+         call note_pull(s, self%gradient)
          self%y = s%y_trial
       end associate
    end subroutine descend
@@ -256,15 +257,21 @@ contains
       end associate
    end subroutine recall_pairs
 
-   !> The size of each force that is not held by a bound, and that the stopping test would not pass.
-   pure function pull_beyond_noise(s, gradient) result(pull)
-      type(start_t), intent(in) :: s
+   !> Lowers `pulled` to the size of each force that no bound holds, or to 0 if the stopping test
+   !> would pass it.
+   pure subroutine note_pull(s, gradient)
+      type(start_t), intent(inout) :: s
       real(dp), intent(in) :: gradient(s%n)
-      real(dp) :: pull(s%n)
 
-      pull = abs(least_norm(gradient, s%x_trial, s%lower, s%upper))
-      where (pull <= s%swing + s%noise + s%settings%tol*abs(s%gradient)) pull = 0
-   end function pull_beyond_noise
+      real(dp) :: pull
+      integer :: j
+
+      do j = 1, s%n
+         pull = abs(least_norm(gradient(j), s%x_trial(j), s%lower(j), s%upper(j)))
+         if (pull <= s%swing(j) + s%noise(j) + s%settings%tol*abs(s%gradient(j))) pull = 0
+         s%pulled(j) = min(s%pulled(j), pull)
+      end do
+   end subroutine note_pull
 
    subroutine minimise_by_newton(self, first)
       type(worker_t), intent(inout) :: self

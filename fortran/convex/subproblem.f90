@@ -177,6 +177,8 @@ contains
       integer, intent(in) :: n
       real(dp), intent(in) :: g(n)
 
+      integer :: j
+
       associate (s => self%start)
          if (s%settings%known_optimum /= 0) then
             call estimate_noise(self)
@@ -186,13 +188,17 @@ contains
          end if
          self%scratch = g
          if (self%in_scale) self%scratch = g/s%scale
-         where (min(s%x_trial, self%history%x) > s%lower .and. &
-                max(s%x_trial, self%history%x) < s%upper)
-            s%moved = s%moved + abs(s%x_trial - self%history%x)
-            s%turned = s%turned + max(abs(self%scratch - self%last_r) - 2*s%noise, 0.0_dp)
-         else where(abs(s%x_trial - self%history%x) > 0)
-            s%pulled = 0
-         end where
+         do j = 1, n
+            associate (now => s%x_trial(j), before => self%history%x(j))
+               if (min(now, before) > s%lower(j) .and. max(now, before) < s%upper(j)) then
+                  s%moved(j) = s%moved(j) + abs(now - before)
+                  s%turned(j) = s%turned(j) &
+                                + max(abs(self%scratch(j) - self%last_r(j)) - 2*s%noise(j), 0.0_dp)
+               else if (abs(now - before) > 0) then
+                  s%pulled(j) = 0
+               end if
+            end associate
+         end do
          self%last_r = self%scratch
          call take_in(self, s%y_trial)
          call test_kkt(self, s%y_trial, self%force, .false.)

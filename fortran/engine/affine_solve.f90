@@ -11,7 +11,8 @@ module affine_solve
    use host, only: is_halted
    use kinds, only: big, dp, is_finite
    use newton_system, only: first_boost
-   use outcomes, only: accepted, infeasible, interrupted, solved, stalled, unaccepted, unbounded
+   use outcomes, only: accepted, infeasible, interrupted, out_of_memory, solved, stalled, &
+      unaccepted, unbounded
    use path_following, only: follow_path
    use progress, only: fresh_tally, note_step
    use proximal_step, only: move_centre
@@ -169,9 +170,14 @@ contains
          else if (outcome == stalled .and. e%verdict%best_residuals(primal) <= e%verdict%tol) then
             return
          else
-            if (.not. allocated(self%ray)) then
-               allocate (self%ray(size(e%trial)), self%kept_q(problem%n), stat=status)
-               if (status /= 0) return
+            status = 0
+            if (.not. allocated(self%ray)) allocate (self%ray(size(e%trial)), stat=status)
+            if (status == 0 .and. .not. allocated(self%kept_q)) then
+               allocate (self%kept_q(problem%n), stat=status)
+            end if
+            if (status /= 0) then
+               outcome = out_of_memory
+               return
             end if
             self%has_ray = outcome == unbounded
             self%ray = merge(e%proof%v, e%verdict%best, self%has_ray)

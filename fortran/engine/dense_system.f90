@@ -68,13 +68,8 @@ contains
 
       associate (n => problem%n, both => problem%n + problem%m)
          status = 0
-         if (.not. allocated(self%row)) then
-            allocate (self%member(both), self%pivots(both), self%stiffness(problem%m), &
-                      self%d(both), self%floors(both), self%x(both), self%a(0), self%work(0), &
-                      self%row(both), stat=status)
-            if (status /= 0) status = out_of_memory
-            if (status /= 0) return
-         end if
+         if (.not. allocated(self%row)) call allocate_dense(self, problem%m, both, status)
+         if (status /= 0) return
          self%size = 0
          self%negative = 0
          self%stiffness = 0
@@ -93,6 +88,16 @@ contains
          end do
       end associate
    end subroutine choose_members
+
+   subroutine allocate_dense(self, m, both, status)
+      type(dense_system_t), intent(out) :: self
+      integer, intent(in) :: m, both
+      integer, intent(out) :: status
+
+      allocate (self%member(both), self%pivots(both), self%stiffness(m), self%d(both), &
+                self%floors(both), self%x(both), self%row(both), stat=status)
+      if (status /= 0) status = out_of_memory
+   end subroutine allocate_dense
 
    subroutine reserve(self, watch, status)
       type(dense_system_t), intent(inout) :: self

@@ -7,6 +7,7 @@ module many_solves
    use kinds, only: dp
    use newton_system, only: load_system
    use sessions, only: open_session, session_t, set_vectors, solve_whole
+   use teams, only: affordable
    implicit none
    private
    public :: solve_many
@@ -40,7 +41,7 @@ contains
       if (threads <= 1) then
          call work(.true.)
       else
-         !$omp parallel num_threads(threads) default(shared)
+         !$omp parallel num_threads(affordable(threads)) default(shared)
          call work(omp_get_thread_num() == 0)
          !$omp end parallel
       end if

@@ -20,6 +20,7 @@ module newton_system
    private
    public :: system_t, allocate_system, load_system, factorise, solve_system, cost_in_solves
    public :: first_boost
+   public :: true_error
 
    !> In the scaled problem. It grows by `boost_growth` whenever rounding defeats the factors.
    real(dp), parameter :: first_boost = 1.0e-11_dp, most_boost = 1.0e-6_dp, boost_growth = 30
@@ -203,6 +204,21 @@ contains
          end do
       end associate
    end subroutine refine
+
+   !> The relative residual of u, measured afresh. That of the refinement is a recurrence, which
+   !> drifts from it when the factors are poor.
+   real(dp) function true_error(self, problem, side, u)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(in), dimension(problem%n + problem%m) :: side, u
+
+      associate (r => self%residual, image => self%images(:, 1))
+         call multiply_scaled(self, problem, u, image)
+         r = merge(side/problem%metric, 0.0_dp, self%live)
+         image = r - image
+         true_error = sqrt(dot(size(r), image, image)/max(dot(size(r), r, r), tiny(true_error)))
+      end associate
+   end function true_error
 
    subroutine substitute(self, problem, u)
       type(system_t), intent(inout) :: self

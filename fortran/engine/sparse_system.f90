@@ -37,6 +37,7 @@ contains
          if (size(self%masked) < most) call discard(self)
       end if
       if (.not. allocated(self%masked)) then
+         call discard(self) ! what a failure left
          status = 1
          if (most < huge(1)) then
             allocate (self%rows(most), self%columns(most), self%entries(most), &

@@ -68,7 +68,7 @@ contains
       real(dp), intent(in), dimension(problem%n + problem%m) :: v, origin
       real(dp), intent(in) :: first_force(problem%n)
       logical, intent(in) :: settled
-      real(dp), intent(in), optional :: noise(problem%n, 2)
+      real(dp), intent(in), optional :: noise(:, :)
 
       real(dp) :: least, length, force
 
@@ -92,17 +92,17 @@ contains
                              + length*presence(:n)/metric(:n)
          ledger%play(:n) = ledger%play(:n) + force*presence(:n)*metric(:n)
          ledger%play(n + 1:) = force*presence(n + 1:)/metric(n + 1:)
-         if (present(noise)) ledger%leeway(:n) = ledger%leeway(:n) + noise(:, 1)
+         if (present(noise)) ledger%leeway(:n) = ledger%leeway(:n) + noise(:n, 1)
          self%swing = 0
          if (.not. problem%flat) then
             call multiply_magnitudes(problem%top, ledger%leeway(:n), self%swing)
          end if
-         if (present(noise)) self%swing = self%swing + noise(:, 2)
+         if (present(noise)) self%swing = self%swing + noise(:n, 2)
          ledger%play(:n) = ledger%play(:n) + self%swing
          call close_ledger(ledger, [problem%rows], problem%lower, problem%upper, self%tol, self%z, &
                            self%residuals)
          ledger%leeway(:n) = rounding*abs(v(:n)) + least/metric(:n)
-         if (present(noise)) ledger%leeway(:n) = ledger%leeway(:n) + noise(:, 1)
+         if (present(noise)) ledger%leeway(:n) = ledger%leeway(:n) + noise(:n, 1)
          if (maxval(self%residuals) <= self%tol) call check_work(self, problem, v, origin, &
                                                                  first_force, least)
          is_solved = maxval(self%residuals) <= self%tol

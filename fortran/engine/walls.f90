@@ -42,7 +42,7 @@ contains
       w = count(is_finite(problem%lower) .and. problem%lower < problem%upper) &
           + count(is_finite(problem%upper) .and. problem%lower < problem%upper)
       status = 0
-      if (.not. allocated(self%owner)) then
+      if (.not. allocated(self%share)) then
          call allocate_path(self, problem%n + problem%m, w, status)
       else if (size(self%owner) /= w) then
          call allocate_path(self, problem%n + problem%m, w, status)

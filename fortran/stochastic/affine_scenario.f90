@@ -63,13 +63,18 @@ contains
 
       integer, pointer, contiguous :: starts(:), indices(:)
       real(dp), pointer, contiguous :: values(:)
+      integer :: k
 
       call sparse_entries(whole, starts, indices, values)
       associate (first => starts(above + 1), last => starts(above + height + 1))
          allocate (self%starts(height + 1), self%indices(last - first + 1), stat=status)
          if (status /= 0) return
-         self%starts = starts(above + 1:above + height + 1) - first
-         self%indices(:last - first) = indices(first + 1:last) - before
+         do k = 1, height + 1
+            self%starts(k) = starts(above + k) - first
+         end do
+         do k = 1, last - first
+            self%indices(k) = indices(first + k) - before
+         end do
          self%view = matrix_t(height, width, c_loc(self%starts), c_loc(self%indices), whole%values)
          if (last > first) self%view%values = c_loc(values(first + 1))
       end associate

@@ -4,6 +4,7 @@
 !> only the first `width` variables.
 module expectations
    use kinds, only: dp
+   use teams, only: affordable
    use vectors, only: dot
    implicit none
    private
@@ -13,6 +14,12 @@ module expectations
    real(dp), parameter :: parallel_size = 2.0e4_dp
 
 contains
+
+   integer function team(threads, width, count)
+      integer, intent(in) :: threads, width, count
+
+      team = affordable(merge(threads, 1, real(width, dp)*count > parallel_size))
+   end function team
 
    !> For each scenario, the weighted inner products of b with k arrays.
    subroutine weighted_products(n, width, count, k, weights, a, b, threads, products)
@@ -24,7 +31,7 @@ contains
       real(dp) :: weighted(block)
       integer :: s, i, first, last
 
-      !$omp parallel do num_threads(threads) if (real(width, dp)*count > parallel_size) &
+      !$omp parallel do num_threads(team(threads, width, count)) &
       !$omp default(shared) private(weighted, i, first, last)
       do s = 1, count
          products(:, s) = 0
@@ -64,7 +71,7 @@ contains
 
       integer :: s, i
 
-      !$omp parallel do num_threads(threads) if (real(n, dp)*count > parallel_size) &
+      !$omp parallel do num_threads(team(threads, n, count)) &
       !$omp default(shared) private(i)
       do s = 1, count
          difference(:, s) = b(:, s)
@@ -85,7 +92,7 @@ contains
 
       integer :: s
 
-      !$omp parallel do num_threads(threads) if (real(n, dp)*count > parallel_size) default(shared)
+      !$omp parallel do num_threads(team(threads, n, count)) default(shared)
       do s = 1, count
          disagreement(:, s) = e(:shared, s) - mean_e(:, s)
          u(:shared, s) = mean_d(:, s) - disagreement(:, s)

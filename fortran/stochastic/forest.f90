@@ -9,6 +9,7 @@ module forest
    use lapack, only: lapack_t
    use matrices, only: matrix_t
    use outcomes, only: accepted, interrupted
+   use teams, only: affordable
    implicit none
    private
    public :: forest_t, forest_record_t, open_forest, solve_forest
@@ -73,7 +74,7 @@ contains
       if (min(self%record%threads, count) <= 1) then
          call work(.true.)
       else
-         !$omp parallel num_threads(min(self%record%threads, count)) default(shared)
+         !$omp parallel num_threads(affordable(min(self%record%threads, count))) default(shared)
          call work(omp_get_thread_num() == 0)
          !$omp end parallel
       end if

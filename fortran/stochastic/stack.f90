@@ -6,6 +6,7 @@ module stack
    use kinds, only: dp
    use lapack, only: lapack_t
    use scenario, only: allocate_scenario, scenario_t, solve_scenario
+   use teams, only: affordable
    implicit none
    private
    public :: stack_t, solve_stack
@@ -44,7 +45,7 @@ contains
       if (min(self%threads, count) <= 1) then
          call work(.true.)
       else
-         !$omp parallel num_threads(min(self%threads, count)) default(shared)
+         !$omp parallel num_threads(affordable(min(self%threads, count))) default(shared)
          call work(omp_get_thread_num() == 0)
          !$omp end parallel
       end if

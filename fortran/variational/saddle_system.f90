@@ -8,7 +8,7 @@ module saddle_system
    use affine, only: multiply_saddle
    use kinds, only: dp, eps
    use matrices, only: add_transposed_magnitudes, multiply_magnitudes
-   use newton_system, only: factorise, first_boost, load_system, solve_system
+   use newton_system, only: factorise, first_boost, load_system, solve_system, true_error
    use sessions, only: session_t
    use verdict, only: judge_values
    implicit none
@@ -72,7 +72,9 @@ contains
          u(n + 1:) = -u(n + 1:)
          if (status == 0) call factorise(e%system, e%problem, e%watch, status)
          if (status == 0) then
+            e%scratch = u
             call solve_system(e%system, e%problem, e%watch, u, accuracy, error, status)
+            error = true_error(e%system, e%problem, e%scratch, u)
          end if
          u = u*e%problem%metric
       end associate
@@ -117,7 +119,7 @@ contains
          errors(:n, 1) = coarse*(abs(v(:n)) + abs(v(:n) - origin(:n)))
          errors(:n, 2) = coarse*abs(f) &
                          + min(noise, max(most_noise, tol)*max(abs(f), abs(pull), abs(first_f)))
-         passes = judge_values(verdict, problem, v, origin, first_f, settled /= 0, errors(:n, :2))
+         passes = judge_values(verdict, problem, v, origin, first_f, settled /= 0, errors(:, :2))
          residuals = verdict%residuals
          miss = verdict%miss
       end associate

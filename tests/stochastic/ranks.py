@@ -10,7 +10,7 @@ from mpi4py.MPI import COMM_WORLD as comm
 import hybridprox as hp
 from hybridprox._experiments.game import random_game
 
-sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("examples", "tests")]
+sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("examples", "tests/support")]
 import farmer
 import financial_planning
 from trees import is_ray, proves_conflict, random_tree

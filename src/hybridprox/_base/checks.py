@@ -9,9 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .. import _core
 from .types import Array, Matrix
 
 FLOAT = np.dtype(np.float64)
+#: See patterns.f90.
+_CANONICAL, _BROKEN = 0, 2
 
 
 def as_real(name: str, value: Any) -> Array:
@@ -89,13 +92,29 @@ def as_csr(name: str, value: Matrix) -> Matrix:
         raise TypeError(f"{name} is complex; it must be real")
     if value.ndim == 1:
         value = value.reshape(1, -1)
-    if type(value) is sparse.csr_array and value.dtype is FLOAT and value.has_canonical_format:
-        return value
-    matrix = sparse.csr_array(value, dtype=FLOAT)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
+    if value.format == "csc":
+        _is_canonical(name, value, *value.shape[::-1])
+    matrix = value if value.format == "csr" else value.tocsr()
+    is_canonical = _is_canonical(name, matrix, *matrix.shape)
+    is_exact = matrix.dtype is FLOAT and matrix.data.size == matrix.indices.size == matrix.nnz
+    if is_canonical and is_exact and type(matrix) is sparse.csr_array:
+        return matrix
+    parts = matrix.data, matrix.indices, matrix.indptr
+    matrix = sparse.csr_array(parts, matrix.shape, FLOAT, copy=not is_canonical)
+    matrix.sum_duplicates()
     return matrix
+
+
+def _is_canonical(name: str, matrix: Matrix, lines: int, width: int) -> bool:
+    """SciPy checks no index unless asked, and its own flag outlives a change to the arrays."""
+    is_whole = matrix.indptr.size == lines + 1 and matrix.data.size >= matrix.indptr[-1]
+    found = _core.examine_pattern(matrix.indptr, matrix.indices, width) if is_whole else _BROKEN
+    if found == _BROKEN:
+        raise ValueError(
+            f"{name} is a damaged sparse matrix: its indices or indptr do not fit its shape "
+            f"{matrix.shape}. They must count from 0"
+        )
+    return bool(found == _CANONICAL)
 
 
 def as_matrix(name: str, value: Any, columns: int, rows: int | None = None) -> Matrix:

@@ -13,9 +13,10 @@ from scipy import sparse
 from .. import _core
 from . import checks, matrices
 from .host import Host
+from .lapack import LAPACK, Lapack
 from .memory import out_of_memory
 from .monitor import Monitor
-from .native import LAPACK, HostRecord, Lapack, MatrixView, view_of
+from .native import HostRecord, MatrixView, view_of
 from .options import ProximalOptions
 from .outcomes import EXPLANATIONS, STATUSES, Outcome
 from .result import Result

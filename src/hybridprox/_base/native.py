@@ -5,7 +5,6 @@ import os
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from .. import _core
 from .types import Matrix
@@ -65,28 +64,6 @@ class HostRecord(ctypes.Structure):
         ("available", ctypes.c_double),
     )
 
-
-_ROUTINES = ("dgesv", "dgetrf", "dgemm", "dsyrk", "dgemv")
-
-
-class Lapack(ctypes.Structure):
-    """`lapack_t`."""
-
-    _fields_ = tuple((name, ctypes.c_void_p) for name in _ROUTINES)
-
-
-def _scipy_routine(name: str) -> int:
-    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    return int(pointer_of(capsule, name_of(capsule)))
-
-
-LAPACK = Lapack(*map(_scipy_routine, _ROUTINES))
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_core.release_threads)

@@ -21,7 +21,7 @@ FACTOR, MAX_ROUNDS = 30.0, 8
 def read_pattern(name: str, value: Any, n: int) -> Matrix:
     """Every stored entry of a sparse matrix counts, even a zero; so does the diagonal."""
     if sparse.issparse(value):
-        value = sparse.csr_array(value)
+        value = checks.as_csr(name, value)
         value = sparse.csr_array((np.ones(value.nnz), value.indices, value.indptr), value.shape)
     matrix = sparse.csr_array(checks.as_matrix(name, value, n, n))
     return sparse.csr_array(abs(matrix) + sparse.eye_array(n))

@@ -9,7 +9,8 @@ from scipy.optimize import LinearConstraint
 
 from .._base.differences import EPS
 from .._base.host import Handlers
-from .._base.native import LAPACK, address, view_of
+from .._base.lapack import LAPACK
+from .._base.native import address, view_of
 from .._base.region import Region
 from .._base.types import Array, Matrix
 from .objective import BudgetSpentError

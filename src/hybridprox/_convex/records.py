@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.native import HostRecord, Lapack, MatrixView
+from .._base.lapack import Lapack
+from .._base.native import HostRecord, MatrixView
 
 
 class JacobianForm(IntEnum):

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from .. import _core
 from .._base.host import Host
+from .._base.lapack import LAPACK, Lapack
 from .._base.memory import out_of_memory
-from .._base.native import LAPACK, HostRecord, Lapack, MatrixView, address, view_of
+from .._base.native import HostRecord, MatrixView, address, view_of
 from .._base.outcomes import Outcome
 from .._base.result import Status
 from .._base.scaling import equilibrate

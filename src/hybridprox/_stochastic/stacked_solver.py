@@ -6,7 +6,8 @@ import numpy as np
 
 from .. import _core
 from .._base.host import Host
-from .._base.native import LAPACK, HostRecord, Lapack, address
+from .._base.lapack import LAPACK, Lapack
+from .._base.native import HostRecord, address
 from .._base.result import Status
 from .._base.types import Array
 from .affine_tree import stacked_sets

@@ -73,18 +73,20 @@ contains
                      merge(10 + 2*s%n, 30 + 6*s%n, progress%outcome == unaccepted)
          else if (progress%updates > 0) then
             is_due = .false.
+         else if (maxval(s%scale) > minval(s%scale)) then
+            is_due = .true.
          else if (s%problem%has_bend /= 0) then
-            is_due = spread_of(s%bend*s%scale**2) > odd_curvatures .or. spread_of(s%scale) > 1
+            is_due = spread_of(s%bend) > odd_curvatures
          else
-            is_due = spread_of(abs(s%gradient)*s%scale) > odd_forces*s%n .or. spread_of(s%scale) > 1
+            is_due = spread_of(s%gradient) > odd_forces*s%n
          end if
       end associate
    end function is_due
 
-   pure real(dp) function spread_of(sizes)
-      real(dp), intent(in) :: sizes(:)
+   pure real(dp) function spread_of(values)
+      real(dp), intent(in) :: values(:)
 
-      spread_of = maxval(sizes)/minval(sizes, sizes > 0)
+      spread_of = maxval(abs(values))/minval(abs(values), abs(values) > 0)
    end function spread_of
 
    subroutine set_diagonal(s)
@@ -150,8 +152,9 @@ contains
          if (phi%outcome /= unaccepted) return
          self%rows = s%held
          s%held(k + 1:) = 1
-         call build_model(self%model, phi, 0*self%lambda, 1.0_dp)
+         call build_model(self%model, phi, self%lambda, 1.0_dp)
          s%held = self%rows
+         e%trial = 0
          p%q = 0
          p%centre = 0
          p%lower(n + 1:n + k) = -infinity()

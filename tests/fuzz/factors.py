@@ -1,0 +1,55 @@
+"""The sparse factorisation solves every quasi-definite system, and misjudges no other."""
+
+import numpy as np
+from scipy import sparse
+
+from hybridprox import _core
+from hybridprox._base.engine import Session
+
+
+def pattern(random, m, n):
+    """Scattered entries, with bands, dense rows and blocks, and twin or empty columns."""
+    filled = random.random((m, n)) < random.choice([0, 0.5, 2, 6, n / 2]) / n
+    for _ in range(random.integers(4) * (m > 0)):
+        i, j, (height, width) = random.integers(m), random.integers(n), random.integers(1, 90, 2)
+        match random.integers(5):
+            case 0:
+                filled |= np.eye(m, n, j - i, bool)
+            case 1:
+                filled[i] = True
+            case 2:
+                filled[i : i + height, j : j + width] = True
+            case 3:
+                filled[:, j : j + width] = filled[:, j : j + 1]
+            case 4:
+                filled[:, j : j + width] = False
+    return filled * random.standard_normal((m, n))
+
+
+def factor(seed, folder):
+    random = np.random.default_rng(seed)
+    n, m = (int(random.integers(least, random.choice([4, 30, 300]))) for least in (1, 0))
+    session = None
+    for _ in range(2):  # the second pattern replaces the first
+        top, rows = pattern(random, n, n), pattern(random, m, n)
+        top = top + top.T if random.random() < 0.5 else top
+        is_definite = random.random() < 0.7
+        if is_definite:
+            top[np.diag_indices(n)] = abs(top + top.T).sum(axis=1) / 2
+        elif random.random() < 0.5:
+            top *= 10.0 ** random.uniform(-150, 150, top.shape)
+        forms = sparse.csr_array(top), sparse.csr_array(rows)
+        session = session or Session(*forms, False)
+        session.load(*forms, None)
+        for share in (1, random.random()):
+            d = 10 ** random.uniform(-3, 1, n + m) * (is_definite or random.random() < 0.5)
+            live = random.random(n + m) < share
+            side = random.standard_normal(n + m) * live
+            u, error, status = _core.saddle_solve(session.handle, np.ones(n + m), d, live, side)
+            assert status == 0
+            assert error <= 1e-6 or not is_definite
+            if error <= 1e-6:
+                whole = np.block([[top, rows.T], [-rows, np.zeros((m, m))]]) + np.diag(d)
+                rounding = 1e-13 * (abs(whole[live]) @ abs(u)).sum()
+                miss = abs(whole @ u - side)[live].max(initial=0)
+                assert miss <= 1e-5 * np.linalg.norm(side) + rounding and not u[~live].any()
