@@ -7,7 +7,7 @@ module matrices
    use vectors, only: dot, magnitude_dot
    implicit none
    private
-   public :: matrix_t, dense_matrix, is_sparse, dense_entries, sparse_entries
+   public :: matrix_t, dense_matrix, is_sparse, sparse_entries
    public :: multiply, add_transposed, multiply_magnitudes, row_norms
    public :: multiply_both, add_transposed_magnitudes, row_t, row_of, copy_row, diagonal_entry
 

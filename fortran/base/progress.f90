@@ -7,7 +7,7 @@ module progress
    use kinds, only: big, dp
    implicit none
    private
-   public :: tally_t, fresh_tally, note_step, note_steps, outer_share
+   public :: tally_t, fresh_tally, note_step, note_steps
 
    type :: tally_t
       real(dp) :: record

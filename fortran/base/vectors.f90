@@ -6,7 +6,7 @@ module vectors
    use kinds, only: dp
    implicit none
    private
-   public :: dot, magnitude_dot, update_and_dot, max_norm, one_norm
+   public :: dot, magnitude_dot, update_and_dot, one_norm
 
    integer, parameter :: lanes = 8
 
@@ -77,19 +77,6 @@ contains
          inner = inner + b(i)*q(i)
       end do
    end subroutine update_and_dot
-
-   !> The largest magnitude; 0 for an empty vector. Requires that a holds no NaN.
-   pure real(dp) function max_norm(n, a)
-      integer, value, intent(in) :: n
-      real(dp), intent(in) :: a(n)
-
-      integer :: i
-
-      max_norm = 0
-      do i = 1, n
-         max_norm = max(max_norm, abs(a(i)))
-      end do
-   end function max_norm
 
    !> The sum of magnitudes. It is finite only if every entry is.
    pure real(dp) function one_norm(n, a)

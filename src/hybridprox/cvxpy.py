@@ -1,9 +1,6 @@
 """`solve_qp` as a solver for CVXPY's continuous LPs and QPs.
 
-from hybridprox.cvxpy import HybridProx
-
-problem.solve(solver=HybridProx(), tol=1e-8)
-
+Call `problem.solve(solver=HybridProx())`.
 Further keywords are `tol` and the options of `solve_qp`. CVXPY takes the keyword `method` itself,
 so that goes to the constructor: `HybridProx(method="proximal")`.
 """

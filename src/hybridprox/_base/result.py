@@ -9,14 +9,14 @@ from scipy.optimize import OptimizeResult
 class Status(IntEnum):
     """How a solve ended. Only residuals measured at the returned point earn SOLVED."""
 
-    SOLVED = 0
-    INFEASIBLE = 1
-    UNBOUNDED = 2
-    ITERATION_LIMIT = 3
-    TIME_LIMIT = 4
-    STALLED = 5
-    NOT_FINITE = 6
-    STOPPED = 7
+    SOLVED = 0  #: The residuals at `x` are at most `tol`.
+    INFEASIBLE = 1  #: `certificate` weights the rows that conflict.
+    UNBOUNDED = 2  #: There is no solution; `certificate` is a ray from `x`.
+    ITERATION_LIMIT = 3  #: `maxiter` or `maxfev` was reached.
+    TIME_LIMIT = 4  #: `time_limit` was reached.
+    STALLED = 5  #: The residuals stopped falling; `message` says what to try.
+    NOT_FINITE = 6  #: A function returned NaN or infinity at the start.
+    STOPPED = 7  #: The callback ended the solve.
 
 
 class Result(OptimizeResult):  # type: ignore[misc]

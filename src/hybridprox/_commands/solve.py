@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from .._base.options import DEFAULT_TOL
-from .._base.result import Result, Status
+from .._base.result import Result
 from .._convex.methods import METHODS
 from .._convex.quadratic import solve_qp
 from .._files.mps import MAX_BYTES, Model, read_mps
 from .._files.smps import read_smps
 from .._files.smps_files import beside, kind_of, locate
 from .._stochastic.solve import METHODS as TREE_METHODS
-from . import arguments, outputs, solve_smps
+from . import arguments, documents, outputs, solve_smps
 from .arguments import Parser, number, output_path, whole_number
 
 T = TypeVar("T")
@@ -92,7 +92,7 @@ def _solve(parser: Parser, flags: Any) -> int:
         if flags.csv:
             rows = [{"variable": key, "value": x} for key, x in document["solution"].items()]
             outputs.write_csv(flags.csv, rows, ("variable", "value"))
-        _report(document, 0 if flags.json or flags.csv else SHOWN)
+        documents.report(document, 0 if flags.json or flags.csv else SHOWN)
     return 0 if document["status"] == "solved" else NOT_SOLVED
 
 
@@ -167,42 +167,12 @@ def _document(model: Model, result: Result) -> dict[str, Any]:
     def by_name(names: list[str], values: Any) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
 
-    has_none = result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-    document = {
-        "name": model.name,
-        "status": result.status.name.lower(),
-        "message": result.message,
-        "objective": None if has_none else model.objective(result.x),
-        "iterations": result.nit,
-        "residuals": result.residuals,
+    document = documents.summary(model, result) | {
         "solution": by_name(model.variable_names, result.x),
         "row_multipliers": by_name(model.row_names, result.y),
         "bound_multipliers": by_name(model.variable_names, result.z),
     }
-    if has_none:
-        names = model.row_names if result.status == Status.INFEASIBLE else model.variable_names
+    if result.status in documents.UNSOLVABLE:
+        names = documents.certified_names(model, result)
         document["certificate"] = by_name(names, result.certificate)
     return document
-
-
-def _report(document: dict[str, Any], shown: int) -> None:
-    print(f"status: {document['status']}\n{document['message']}")
-    if sample := document.get("sample"):
-        print(
-            "This is for a sample of {size} scenarios (seed {seed}), not the whole.".format(
-                **sample
-            )
-        )
-    if document["objective"] is not None:
-        print(f"objective: {document['objective']:.10g}")
-    for key in ("lower_bound", "upper_bound"):
-        if key in document:
-            print(f"{key.replace('_', ' ')}: {document[key]:.10g}")
-    values = document.get("certificate", document["solution"])
-    if "certificate" in document:
-        values = {name: value for name, value in values.items() if value}
-    for name, value in list(values.items())[:shown]:
-        # A name may hold control characters, or some that the terminal lacks.
-        print(f"  {name if name.isascii() and name.isprintable() else ascii(name):16} {value:.10g}")
-    if 0 < shown < len(values):
-        print(f"  and {len(values) - shown} more; --json or --csv writes all")

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.result import Result, Status
+from .._base.result import Result
 from .._files.smps import StochasticModel
 from .._stochastic.solve import solve_svi
 from .._stochastic.team import Team
+from . import documents
 
 #: Where the launchers of MPICH, Open MPI, MVAPICH and Intel MPI put the number of ranks.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
@@ -59,14 +60,7 @@ def _document(model: StochasticModel, result: Result, team: Team, seed: int) -> 
         return {names[k]: float(mean[k]) for k in np.arange(len(names))[chosen]}
 
     variables, sign = slice(model.stages[0]), -1 if model.maximize else 1
-    has_none = result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-    document = {
-        "name": model.name,
-        "status": result.status.name.lower(),
-        "message": result.message,
-        "objective": None if has_none else model.objective(result.x),
-        "iterations": result.nit,
-        "residuals": result.residuals,
+    document = documents.summary(model, result) | {
         "solution": first_stage(model.variable_names, result.x, variables),
         "row_multipliers": first_stage(model.row_names, result.y, model._row_stages == 0),
         "bound_multipliers": first_stage(model.variable_names, result.z, variables),
@@ -80,14 +74,14 @@ def _document(model: StochasticModel, result: Result, team: Team, seed: int) -> 
         document[key] = sign * (result.lower_bound + model.constant)
     if "scenario" in result:
         document["scenario"] = result.scenario
-    if has_none:
+    if result.status in documents.UNSOLVABLE:
         document["certificate"] = _certificate(model, result, team)
     return document
 
 
 def _certificate(model: StochasticModel, result: Result, team: Team) -> dict[str, float]:
     """The entries that are not zero, as "name[scenario]"."""
-    names = model.row_names if result.status == Status.INFEASIBLE else model.variable_names
+    names = documents.certified_names(model, result)
     parts = [[result.certificate]] if "scenario" in result else team.gather(result.certificate)
     return {
         f"{names[k]}[{s}]": float(row[k])

@@ -22,7 +22,7 @@ _Constraints = ctypes.CFUNCTYPE(None, _INT, _INT, _POINTER, _POINTER, _POINTER, 
 class CompiledProblem:
     """A convex program whose functions are compiled, for `minimize` and `minimize_many`.
 
-    The functions have these C signatures, and must be safe to call from several threads:
+    The functions have these C signatures, and must be safe to call from several threads::
 
         void objective(int n, const double *x, double *f, double *gradient, void *data);
         void rows(int n, int m, const double *x, double *g, double *jacobian, void *data);
@@ -43,6 +43,8 @@ class CompiledProblem:
     data
         Passed to both functions: a contiguous array, a ctypes object or an address.
 
+    Notes
+    -----
     The attributes `bounds` and `constraints`, and the method `objective`, describe the
     same problem in SciPy's terms.
     """
