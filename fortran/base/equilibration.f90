@@ -20,7 +20,7 @@ module equilibration
    !> Limits this far off stand in for infinity, and say nothing of the solution's size.
    real(dp), parameter :: far_off = 1.0e19_dp
    !> Nor does a gap of this relative size, which an earlier solve may have left.
-   real(dp), parameter :: touching = 1.0e-11_dp
+   real(dp), parameter :: touching = 1.0e-11_dp, cancelled = 1.0e-14_dp
 
    !> A running geometric mean.
    type :: mean_t
@@ -168,19 +168,21 @@ contains
 
       type(mean_t) :: forces, lengths, curvatures
       type(row_t) :: row
-      real(dp) :: curvature, pull, room, largest, factor
+      real(dp) :: curvature, pull, room, largest, factor, extent, least
       integer :: j, k
 
+      extent = maxval(abs(position(:top%rows))/unit(:top%rows))
       do j = 1, size(unit)
          if (present(counts)) then
             if (counts(j) <= 0) cycle
          end if
+         least = touching*abs(position(j))
+         ! The terms of a row may have cancelled, and left their rounding.
+         if (j > top%rows) least = max(least, cancelled*extent*unit(j))
          room = max(position(j) - upper(j), lower(j) - position(j))
-         if (room <= touching*abs(position(j))) room = upper(j) - lower(j)
+         if (room <= least) room = upper(j) - lower(j)
          if (.not. room < far_off) room = min(upper(j) - position(j), position(j) - lower(j))
-         if (room > touching*abs(position(j)) .and. room < far_off) then
-            call include(lengths, log_two(room/unit(j)))
-         end if
+         if (room > least .and. room < far_off) call include(lengths, log_two(room/unit(j)))
          if (j > top%rows) cycle
          if (abs(force(j)) > 0) call include(forces, log_two(force(j)*unit(j)))
          row = row_of(top, j)

@@ -311,7 +311,9 @@ contains
             call probe_noise(phi, self%y, self%x, self%force)
             if (.not. phi%halted) call judge(self, verify=.false.)
          end if
-         if (phi%outcome == unaccepted .or. phi%outcome == solved) call judge(self, verify=.true.)
+         if (phi%outcome /= accepted .or. s%progress%is_blurred /= 0) then
+            if (.not. phi%halted) call judge(self, verify=.true.)
+         end if
          if (phi%outcome == unaccepted) s%y_trial = self%y
       end associate
    end subroutine conclude
@@ -344,9 +346,13 @@ contains
             phi%outcome = unaccepted
             s%problem%host%input = c_loc(self%x)
             if (s%m > 0) s%problem%host%input = c_loc(self%y)
+            self%force = s%gradient
+            phi%scratch = s%noise
             call ask(s%problem%host, request_sharpen)
             call check_limits(phi)
             if (phi%halted) return
+            ! Errors beyond the noise that was allowed for have been taken for curvature.
+            where (abs(s%gradient - self%force) > phi%scratch + s%noise) s%swing = 0
             s%progress%best_miss = big
          end if
          call transposed_product(s, self%y, self%force)

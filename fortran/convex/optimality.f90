@@ -223,7 +223,7 @@ contains
                                             - merge(s%high(j), s%low(j), ledger%force(j) > 0)))
       end do
       descent = s%progress%first_f - s%progress%f
-      if (descent > 1.0e4_dp*s%progress%first_noise) then
+      if (descent > 1.0e4_dp*(s%progress%first_noise + eps*sum(abs(s%gradient)*s%reach))) then
          blur = max(blur, left/(descent*min(max(10*s%settings%tol, 1.0e-3_dp), 0.1_dp)))
       end if
       blur = min(blur, 1/s%settings%tol)

@@ -165,6 +165,8 @@ contains
       associate (e => self%engine, problem => self%engine%problem)
          if (outcome == stalled .and. self%restarts == 0 .and. self%method%adaptive /= 0) then
             self%restarts = 1
+            ! A wrong piece may have left the centre with multipliers that all but cancel.
+            problem%centre(problem%n + 1:) = 0
          else if (self%feasibility) then
             return
          else if (outcome == stalled .and. e%verdict%best_residuals(primal) <= e%verdict%tol) then
@@ -202,13 +204,15 @@ contains
    end subroutine reconsider
 
    !> Makes the verdict's best point the one to report. At the end, restores the problem first.
+   !> A stalled solve whose last point passes the test after all is solved.
    subroutine report_best(self, outcome, ends)
       type(solve_t), intent(inout) :: self
-      integer, intent(in) :: outcome
+      integer, intent(inout) :: outcome
       logical, intent(in) :: ends
 
       logical :: passes
 
+      passes = .false.
       associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n)
          if (self%feasibility .and. ends) then
             e%trial = e%verdict%best
@@ -227,6 +231,7 @@ contains
             passes = test(self, e%scratch, .false.)
          end if
       end associate
+      if (passes .and. outcome == stalled) outcome = solved
    end subroutine report_best
 
 end module affine_solve

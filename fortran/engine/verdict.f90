@@ -27,6 +27,9 @@ module verdict
    !> Once the steps have stopped improving, they show that the spread is larger. It may then be
    !> up to this part of tol.
    real(dp), parameter :: most_spread_of_x = 1.0e-5_dp, most_spread_of_force = 1.0e-4_dp
+   !> Scaled forces may dwarf the lengths, as where rows barely meet, or the reverse. The spread of
+   !> the larger kind is at most this part of tol of the smaller.
+   real(dp), parameter :: most_crossing = 1.0e-2_dp
 
 contains
 
@@ -70,19 +73,25 @@ contains
       logical, intent(in) :: settled
       real(dp), intent(in), optional :: noise(:, :)
 
-      real(dp) :: least, length, force
+      real(dp) :: least, least_force, length, force, share
 
       associate (n => problem%n, m => problem%m, ledger => self%ledger, metric => problem%metric, &
                  presence => problem%presence)
          call open_ledger(ledger, v(:n), v(n + 1:), self%operator, self%pull, self%g, self%tol)
 
-         least = spread*max(scaled_size(problem, v, origin, 1, n + m), problem%length)
+         length = max(scaled_size(problem, v, origin, 1, n), problem%length)
+         force = maxval(max(abs(first_force), abs(self%operator))/metric(:n))
+         least = spread*max(scaled_size(problem, v, origin, n + 1, n + m), length)
+         share = max(most_crossing*self%tol, spread)
+         least = min(least, share*length)
          length = least
-         force = least
+         force = merge(min(least, share*force), least, force > 0)
+         least_force = force
          if (settled) then
             length = max(length, max(most_spread_of_x*self%tol, rounding) &
                          *max(sum(abs(v(:n) - origin(:n))*metric(:n)/presence(:n))/n, &
-                              1.0e-3_dp*problem%length))
+                              1.0e-3_dp*problem%length), &
+                         eps/10*sum(abs(v(:n))*metric(:n)/presence(:n))/n)
             force = max(force, max(most_spread_of_force*self%tol, rounding) &
                         *norm2(max(abs(self%operator), &
                                    abs(first_force))/(metric(:n)*presence(:n))) &
@@ -104,7 +113,7 @@ contains
          ledger%leeway(:n) = rounding*abs(v(:n)) + least/metric(:n)
          if (present(noise)) ledger%leeway(:n) = ledger%leeway(:n) + noise(:n, 1)
          if (maxval(self%residuals) <= self%tol) call check_work(self, problem, v, origin, &
-                                                                 first_force, least)
+                                                                 first_force, least, least_force)
          is_solved = maxval(self%residuals) <= self%tol
          call keep_if_best(self, problem, v, is_solved)
       end associate
@@ -113,11 +122,11 @@ contains
    !> Far along a ray, rounding would excuse any slope, and multipliers that cancel one another
    !> would excuse any force. So the scaled forces that are left must also be small beside F, and
    !> the duality gap, measured from the origin, beside the work of F on the way.
-   subroutine check_work(self, problem, v, origin, first_force, spread_length)
+   subroutine check_work(self, problem, v, origin, first_force, spread_length, spread_force)
       type(verdict_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       real(dp), intent(in), dimension(problem%n + problem%m) :: v, origin
-      real(dp), intent(in) :: first_force(problem%n), spread_length
+      real(dp), intent(in) :: first_force(problem%n), spread_length, spread_force
 
       real(dp) :: descent, work, terms, terms_of_f, blur, given, left, excused
       integer :: i
@@ -131,17 +140,18 @@ contains
          descent = -dot(n, first_force, way)
          terms = magnitude_dot(n, first_force, way) + magnitude_dot(n, self%operator, way)
          blur = eps*magnitude_dot(n, bend, way)
-         given = rounding*(magnitude_dot(n, bend, origin) + magnitude_dot(n, first_force, origin))
+         given = rounding*(magnitude_dot(n, bend, origin) + magnitude_dot(n, first_force, origin)) &
+                 + spread_length*sum(abs(first_force)/metric(:n))
 
          terms_of_f = maxval(max(abs(first_force), abs(self%operator))/metric(:n))
          left = maxval((abs(self%ledger%force(:n) - self%z) - self%swing)/metric(:n)) &
-                - spread_length
+                - spread_force
          self%residuals(dual) = max(self%residuals(dual), &
                                     min(10*left/max(terms_of_f, tiny(left)), 1.0_dp))
 
          left = abs(sum((self%ledger%force(:n) - self%z)*way))
          excused = given + magnitude_dot(n, self%swing, way) &
-                   + spread_length*magnitude_dot(n, way, metric)
+                   + spread_force*magnitude_dot(n, way, metric)
          do i = n + 1, n + problem%m
             if (abs(v(i)) <= 0) cycle
             left = left + abs(v(i)*(at(i) - merge(problem%upper(i), problem%lower(i), v(i) > 0)))

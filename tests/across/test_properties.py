@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from hypothesis import example, given
-from hypothesis import strategies as st
 from kkt import is_feasible_ray, kkt_error, proves_infeasibility
 from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, linprog
+from seeds import SEEDS
+from ties import random_qp
 
 import hybridprox as hp
 
@@ -18,30 +19,6 @@ SOLVERS = {
     "solve_vi": lambda P, q, **more: hp.solve_vi(hp.Affine(P, q), 0 * q, **more),
 }
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
-SEEDS = st.integers(0, 2**32)
-
-
-def random_qp(seed, definite):
-    """Small whole numbers make ties, zero rows and degenerate vertices common. A definite
-    problem is also feasible; any other may be infeasible or unbounded."""
-    random = np.random.default_rng(seed)
-    n, m = random.integers(1, 8, 2)
-
-    def whole(*shape):
-        return random.integers(-2, 3, shape).astype(float)
-
-    def limits(around):
-        widths = random.choice([0, 1, 2, np.inf], (2, around.size), p=[0.25, 0.15, 0.1, 0.5])
-        return around - widths[0], around + widths[1]
-
-    root, rows, point = whole(random.integers(n + 1), n), whole(m, n), whole(n)
-    shift = whole(m) * (not definite and random.random() < 0.5)
-    return {
-        "P": root.T @ root + definite * np.eye(n),
-        "q": 3 * whole(n),
-        "bounds": Bounds(*limits(point)),
-        "constraints": LinearConstraint(rows, *limits(rows @ point + shift)),
-    }
 
 
 @given(SEEDS)
@@ -65,6 +42,9 @@ def test_four_solvers_agree(seed):
 @given(SEEDS)
 @example(26342955)
 @example(92)
+@example(590)
+@example(1133)
+@example(2190)
 def test_order_and_units_change_nothing(solver, seed):
     qp, random = random_qp(seed, definite=True), np.random.default_rng(seed + 1)
     rows, bounds = qp["constraints"], qp["bounds"]
@@ -89,6 +69,10 @@ def test_order_and_units_change_nothing(solver, seed):
 @every_solver
 @given(SEEDS)
 @example(8382)
+@example(88)
+@example(407)
+@example(496)
+@example(1677)
 def test_every_status_is_confirmed(solver, seed):
     qp = random_qp(seed, definite=False)
     result, region = SOLVERS[solver](**qp), (qp["bounds"], qp["constraints"])
@@ -105,6 +89,8 @@ def test_every_status_is_confirmed(solver, seed):
 
 
 @given(SEEDS)
+@example(1351)
+@example(2839)
 def test_lps_agree_with_highs(seed):
     qp = random_qp(seed, definite=False) | {"P": None}
     rows, bounds = qp["constraints"], qp["bounds"]

@@ -1,5 +1,7 @@
 """No answer depends on units, origin or order; and inputs as users really pose them."""
 
+import itertools
+
 import numpy as np
 import pytest
 import units
@@ -18,8 +20,14 @@ def bowl(x):
     return (x[0] - 3) ** 2 + (x[1] + 1) ** 2
 
 
-@pytest.mark.parametrize("family", units.FAMILIES)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        # In this one, the Hessians of curved rows come from differences of differences.
+        pytest.param(*case, marks=[pytest.mark.slow] * (case == ("solve_vi, no derivatives", 3)))
+        for case in itertools.product(units.FAMILIES, range(8))
+    ],
+)
 def test_planted_problems_in_any_units(family, seed):
     result, error = units.FAMILIES[family](seed, 12, 1e7)
     assert result.success

@@ -305,7 +305,10 @@ def test_the_example_agrees_with_highs():
     assert model.objective(hp.solve_svi(model.scenarios, model.stages).x) == approx(optimum)
 
 
-@pytest.mark.parametrize(("method", "tol", "error"), [("auto", 1e-6, 1e-8), ("newton", 1e-4, 1e-5)])
+@pytest.mark.parametrize(
+    ("method", "tol", "error"),
+    [("auto", 1e-6, 1e-8), pytest.param("newton", 1e-4, 1e-5, marks=pytest.mark.slow)],
+)
 def test_public_files(outside_data, method, tol, error):
     folder = outside_data("smps")
     for name, samples, optimum in index(folder):

@@ -8,6 +8,7 @@ from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from seeds import SEEDS
 from smps_problems import extensive_lp, highs
 from trees import as_functions, is_ray, kkt_error, proves_conflict, random_tree
 
@@ -16,7 +17,6 @@ from hybridprox._experiments.game import random_game
 from hybridprox._stochastic import diagnosis, problem
 
 both_ways = pytest.mark.parametrize("method", ["extensive", "newton"])
-SEEDS = st.integers(0, 2**32)
 
 
 def check_against_highs(seed, pose=list, **keywords):

@@ -78,7 +78,8 @@ class Differences:
         self.forward, is_first = False, self.steps is None
         if is_first:
             guess = self.first_steps or (lambda x: self.precision ** (1 / 3) * _sizes(x))
-            self.steps = np.array(guess(x), float)
+            self._guess = np.array(guess(x), float)
+            self.steps = self._guess.copy()
             self._jacobian, self.errors, self.bends, self.responses = np.zeros(
                 (4, value.size, x.size)
             )
@@ -198,6 +199,11 @@ class Differences:
             again = (long | short | wide) & (4 * too_short[columns] < too_long[columns])
             again &= short | (h > 2 * self._shortest[columns])
             self._is_clear[columns] = clarity > 1e-2
+            # Steps that were found where the function was far smaller may be lost in it now.
+            resumed = np.minimum(self._guess[columns], too_long[columns] / 2)
+            new = np.where(np.logical_and(is_flat, short), np.maximum(new, resumed), new)
+            # Where it vanishes with its slope, every step is wide, and none is better than another.
+            new = np.where(wide & (attempt == MAX_TRIES - 1), first[columns], new)
             steps[columns] = np.where(again, new, np.where(is_flat, first[columns], steps[columns]))
             columns = columns[again]
 

@@ -74,7 +74,7 @@ class Control:
                     seek_certificate(batch, start)
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
             now, before = batch.progress[rows], self.before[rows]
-            slow = now["miss"] > self.schedule.slow * before["miss"]
+            slow = now["miss"] >= self.schedule.slow * before["miss"]
             slow |= now["outcome"] == Outcome.UNACCEPTED
             if slow.any():
                 self._watch(batch, rows, now, before)

@@ -34,6 +34,8 @@ RAY_PARAMETERS = (1e9, 1e10, 1e8, 1e7)
 
 #: A success is confirmed by a fresh start if the way was this many times the size of x.
 DOUBTFUL = 1e6
+#: An excursion is this many times the way of the others, and above STILL of its variable's scale.
+EXCURSION, STILL = 100, 1e-10
 
 FIRST = ["first_f", "first_noise"]
 _RAN_OFF = " The iterates grew very large, so the problem may be unbounded."
@@ -58,6 +60,8 @@ class Task:
     final: bool = False
     #: How often a doubtful success may still be put to the test.
     confirmations: int = 2
+    #: How far each variable went in the attempts that were doubted.
+    doubted: Array | float = 0.0
     #: In a later attempt: the first start, the steepest gradients since, and its FIRST.
     home: tuple[Array, Array, Any] | None = None
 
@@ -69,8 +73,11 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
     batch = _run(program, task, x0, y0, TRIAL_EVALUATIONS + 2 * n if on_trial else UNLIMITED)
     results = list(_results(batch))
     for start in _in_doubt(batch, x0):
-        first = results[start]
+        first, reach = results[start], batch.reach[start]
+        if not task.confirmations and (reach <= STILL**2 * task.doubted).all():
+            continue  # each attempt passed, ever nearer to the first start
         again = replace(task, confirmations=task.confirmations - 1, home=_home(batch, start))
+        again.doubted = np.maximum(task.doubted, reach)
         first.update(success=False, status=Status.STALLED, message=EXPLANATIONS[Outcome.BLURRED])
         if task.confirmations:
             inner = "newton" if dense_newton_is_cheap(program.region) else ""
@@ -109,11 +116,17 @@ def _in_doubt(batch: Batch, x0: Array) -> list[int]:
     returned = batch.reach > DOUBTFUL * way
     if not (np.count_nonzero(far) or np.count_nonzero(returned)):
         return []
-    if far.any() and batch.program.inner != Inner.LBFGSB:
-        far &= (batch.reach / batch.scale).max(axis=1) > 100 * (way / batch.scale).max(axis=1)
-    # Scales may have grown with an excursion, and then hide it. Among many variables, a few end
+    reach, scale = batch.reach, batch.scale
+    beyond = reach / scale > EXCURSION * (way / scale).max(axis=1, keepdims=True)
+    if batch.program.inner != Inner.LBFGSB:
+        far &= beyond.any(axis=1)
+    # Scales may have grown with an excursion, and then hide it; its work still shows it.
+    with np.errstate(all="ignore"):
+        beyond |= ~(reach * batch.seen <= EXCURSION * (way * batch.seen).sum(1, keepdims=True))
+    beyond |= reach > FAR * scale
+    # Rounding alone moves a variable that starts at its solution. Among many variables, a few end
     # where they began by chance.
-    returned &= (region.lower < x0) & (x0 < region.upper)
+    returned &= beyond & (reach > STILL * scale) & (region.lower < x0) & (x0 < region.upper)
     doubtful = (batch.outcome == Outcome.SOLVED) & (far | (returned.mean(axis=1) > 0.05))
     if doubtful.any():  # a later attempt that hardly moved has a narrow leeway anyway
         doubtful &= (batch.reach > 1e-3 * whole_way).any(axis=1)
@@ -186,7 +199,7 @@ def _results(batch: Batch) -> Iterator[Result]:
     for start, (outcome, nit, nfev, f, primal, dual, gap, best, x, y, z, jac, over) in enumerate(
         rows
     ):
-        if outcome != Outcome.SOLVED and not 0 < best < math.inf:  # nothing was measured
+        if outcome != Outcome.SOLVED and not (0 < best + dual < math.inf):  # nothing was measured
             f, primal, dual, gap = float(progress["f"][start]), math.nan, math.nan, math.nan
             jac, over = jac + math.nan, math.nan
         result = Result(
