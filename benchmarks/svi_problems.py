@@ -3,7 +3,6 @@
 import time
 
 import numpy as np
-import piqp
 from scipy import sparse
 
 from hybridprox._base.types import Array
@@ -33,6 +32,8 @@ def extensive_form(game: Game, tol: float) -> tuple[Array, float]:
     The variables are the outputs of stage 1 and of each scenario's stage 2, then their totals.
     Costs are summed rather than averaged, so that the tolerance holds in each scenario.
     """
+    import piqp
+
     count, units = game.capacity.shape
     outputs, marginal = (count + 1) * units, game.marginal()
     alpha = np.append(game.alpha[:, 0].sum(), game.alpha[:, 1])

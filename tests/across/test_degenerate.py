@@ -68,7 +68,7 @@ def is_solved(solver, seed, orders):
         pytest.param("no gradient", 1490, 5, id="errors of differences are no curvature"),
         pytest.param("no gradient", 696, 0, id="the start is the solution"),
         pytest.param("lbfgsb", 27, 0, id="the way leads back to the start"),
-        pytest.param("minimize", 1490, 0, id="one variable overshoots and returns"),
+        pytest.param("minimize", 100, 0, id="one variable starts at its solution"),
     ],
 )
 def test_known_cases(solver, seed, orders):

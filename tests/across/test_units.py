@@ -76,14 +76,15 @@ def test_variables_of_unlike_sizes(inner, start, exact):
     assert result.x / s == approx([1, 1], rel=1e-5)
 
 
-def test_a_line_through_timestamps():
-    a = np.vander(np.linspace(0, 1e9, 50), 2, True)
-    b = a @ [6, 1e-9]
+@pytest.mark.parametrize("span", [1e9, 1e12, 1e15])
+def test_a_line_through_timestamps(span):
+    a = np.vander(np.linspace(0, span, 50), 2, True)
+    b = a @ [6, 1 / span]
     result = hp.minimize(
         lambda p: ((a @ p - b) ** 2).sum(), [1, 1], jac=lambda p: 2 * (a @ p - b) @ a
     )
     assert result.success
-    assert result.x / [6, 1e-9] == approx([1, 1], rel=1e-5)
+    assert result.x / [6, 1 / span] == approx([1, 1], rel=1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, {"x_scale": [1e6, 1e-9]}])

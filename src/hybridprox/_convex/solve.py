@@ -34,8 +34,8 @@ RAY_PARAMETERS = (1e9, 1e10, 1e8, 1e7)
 
 #: A success is confirmed by a fresh start if the way was this many times the size of x.
 DOUBTFUL = 1e6
-#: An excursion is this many times the way of the others, and above STILL of its variable's scale.
-EXCURSION, STILL = 100, 1e-10
+#: Rounding alone moves a variable that starts at its solution, by up to this part of its scale.
+STILL = 1e-10
 
 FIRST = ["first_f", "first_noise"]
 _RAN_OFF = " The iterates grew very large, so the problem may be unbounded."
@@ -116,17 +116,11 @@ def _in_doubt(batch: Batch, x0: Array) -> list[int]:
     returned = batch.reach > DOUBTFUL * way
     if not (np.count_nonzero(far) or np.count_nonzero(returned)):
         return []
-    reach, scale = batch.reach, batch.scale
-    beyond = reach / scale > EXCURSION * (way / scale).max(axis=1, keepdims=True)
-    if batch.program.inner != Inner.LBFGSB:
-        far &= beyond.any(axis=1)
-    # Scales may have grown with an excursion, and then hide it; its work still shows it.
-    with np.errstate(all="ignore"):
-        beyond |= ~(reach * batch.seen <= EXCURSION * (way * batch.seen).sum(1, keepdims=True))
-    beyond |= reach > FAR * scale
-    # Rounding alone moves a variable that starts at its solution. Among many variables, a few end
+    if far.any() and batch.program.inner != Inner.LBFGSB:
+        far &= (batch.reach / batch.scale).max(axis=1) > 100 * (way / batch.scale).max(axis=1)
+    # Scales may have grown with an excursion, and then hide it. Among many variables, a few end
     # where they began by chance.
-    returned &= beyond & (reach > STILL * scale) & (region.lower < x0) & (x0 < region.upper)
+    returned &= (batch.reach > STILL * batch.scale) & (region.lower < x0) & (x0 < region.upper)
     doubtful = (batch.outcome == Outcome.SOLVED) & (far | (returned.mean(axis=1) > 0.05))
     if doubtful.any():  # a later attempt that hardly moved has a narrow leeway anyway
         doubtful &= (batch.reach > 1e-3 * whole_way).any(axis=1)
