@@ -15,7 +15,7 @@ import numpy as np
 from harness import SHARED, describe_machine, geometric_mean, header, peak_megabytes, row, timed
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog
-from smps_problems import extensive_lp, highs, index, read
+from smps_problems import extensive_lp, highs, index, read, two_stage_error
 from svi_problems import extensive_form
 
 import hybridprox as hp
@@ -55,7 +55,7 @@ def smps() -> None:
 
 
 def samples() -> None:
-    columns = ("status", "seconds", "growth", "HiGHS's interior point", "its simplex", "error")
+    columns = ("status", "seconds", "growth", "HiGHS's interior point", "its simplex", "KKT error")
     header("1000 samples, and the growth from 100", "problem", *columns)
     for name in ("term20", "ssn"):
         small, model = read(SMPS, name, 100), read(SMPS, name, 1000)
@@ -64,8 +64,7 @@ def samples() -> None:
         lp = extensive_lp(model.scenarios, model.stages)
         runs = [timed(partial(highs, lp, solver, PATIENCE * ours)) for solver in ("ipm", "simplex")]
         times = [t if status == "Optimal" else f"stopped at {t:.0f}" for t, (status, _) in runs]
-        errors = [abs(result.fun / value - 1) for _, (status, value) in runs if status == "Optimal"]
-        row(name, result.status.name, ours, ours / base, *times, min(errors, default=""))
+        row(name, result.status.name, ours, ours / base, *times, two_stage_error(model, result))
 
 
 def hedging() -> None:

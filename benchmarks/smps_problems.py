@@ -77,3 +77,20 @@ def highs(
     peer.passModel(lp)
     peer.run()
     return peer.modelStatusToString(peer.getModelStatus()), peer.getObjectiveValue()
+
+
+def two_stage_error(model: Any, result: hp.Result) -> float:
+    """The largest relative KKT residual of a two-stage LP, with its duality gap."""
+    x, w, first = result.x, result.w, model.stages[0]
+    p = np.array([scenario.probability for scenario in model.scenarios])
+    misses = [abs(x - x[0])[:, :first].max() / abs(x).max(), abs(p @ w).max() / abs(w).max()]
+    misses.append(abs(w[:, first:]).max())
+    gap = 0.0
+    for s, scenario in enumerate(model.scenarios):
+        rows, box, q = scenario.constraints, scenario.bounds, scenario.F.q
+        misses.append(abs(q + w[s] + result.y[s] @ rows.A + result.z[s]).max() / abs(q).max())
+        for at, force, limits in ((x[s], result.z[s], box), (rows.A @ x[s], result.y[s], rows)):
+            misses.append(np.maximum(limits.lb - at, at - limits.ub).max() / abs(x).max())
+            slack = np.where(force > 0, limits.ub - at, np.where(force < 0, limits.lb - at, 0))
+            gap += p[s] * abs(force @ slack)
+    return float(max(*misses, gap / abs(model.objective(x))))

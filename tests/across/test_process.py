@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -90,6 +91,16 @@ def test_ctrl_c(name):
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
     assert np.isfinite(SMALL[name.partition(",")[0]]()).all()
+
+
+def test_no_finalizer_can_swallow_ctrl_c():
+    solver, calls = hp.QPSolver(np.eye(2), [1, 1]), []
+    session = weakref.ref(solver._session)
+    sys.setprofile(lambda frame, event, _: calls.append(event == "call" and frame.f_code.co_name))
+    del solver
+    sys.setprofile(None)
+    # Closing a generator looks at no signal.
+    assert session() is None and set(calls) <= {False, "_serve"}
 
 
 def small(name):

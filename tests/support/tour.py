@@ -35,7 +35,6 @@ for form in (np.eye, sparse.eye_array):
     results.append(solver.solve())
     solver.update(P=2 * form(n), lb=-np.inf)
     results += [copy.copy(solver).solve(), *solver.solve_many(q=[target, -target], threads=1)]
-del solver  # a session that is still open at exit is left to the system
 sparse_ball = NonlinearConstraint(ball.fun, -np.inf, 1, jac=lambda x: sparse.csr_array(2 * x[None]))
 results.append(hp.minimize(lambda x: np.cosh(x - target).sum(), target, constraints=sparse_ball))
 for inner in ("newton", "lbfgsb"):

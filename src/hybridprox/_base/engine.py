@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import weakref
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
@@ -16,7 +15,7 @@ from .host import Host
 from .lapack import LAPACK, Lapack
 from .memory import out_of_memory
 from .monitor import Monitor
-from .native import HostRecord, MatrixView, view_of
+from .native import Closer, HostRecord, MatrixView, view_of
 from .options import ProximalOptions
 from .outcomes import EXPLANATIONS, STATUSES, Outcome
 from .result import Result
@@ -106,7 +105,7 @@ class Session:
         self.handle = _core.session_open(ctypes.addressof(self._record))
         if not self.handle:
             raise out_of_memory(self._record.host)
-        weakref.finalize(self, _core.session_close, self.handle).atexit = False
+        self._closer = Closer(_core.session_close, self.handle)
 
     def _point_to(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
         self._views = self._record.top, self._record.rows = view_of(top), view_of(rows)

@@ -2,6 +2,8 @@
 
 import ctypes
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,18 @@ def view_of(matrix: Matrix) -> MatrixView:
 def array_at(pointer: int, size: int, kind: Any = ctypes.c_double) -> np.ndarray[Any, Any]:
     """A NumPy view of memory that the core owns."""
     return np.frombuffer((kind * size).from_address(pointer), kind)
+
+
+class Closer:
+    """Closes a handle of the core when it is dropped.
+
+    No Python code runs then, since a Ctrl-C that arrived during a finalizer would be swallowed.
+    """
+
+    __slots__ = ("__del__",)
+
+    def __init__(self, close: Callable[[int], None], handle: int) -> None:
+        self.__del__ = partial(close, handle)
 
 
 class HostRecord(ctypes.Structure):

@@ -1,7 +1,6 @@
 """The subproblems of affine scenarios with linear rows: one call of forest.f90 covers all."""
 
 import ctypes
-import weakref
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from .. import _core
 from .._base.host import Host
 from .._base.lapack import LAPACK, Lapack
 from .._base.memory import out_of_memory
-from .._base.native import HostRecord, MatrixView, address, view_of
+from .._base.native import Closer, HostRecord, MatrixView, address, view_of
 from .._base.outcomes import Outcome
 from .._base.result import Status
 from .._base.scaling import equilibrate
@@ -57,7 +56,7 @@ class EngineSolver:
         self._handle = _core.forest_open(ctypes.addressof(self._record))
         if not self._handle:
             raise out_of_memory(self._record.host)
-        weakref.finalize(self, _core.forest_close, self._handle).atexit = False
+        self._closer = Closer(_core.forest_close, self._handle)
 
     def stiffness(self) -> Array:
         """From the units in which the engine would solve all scenarios at once."""
