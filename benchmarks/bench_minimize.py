@@ -204,6 +204,9 @@ def planted() -> None:
         errors = [p.error(r.x) for p, r in zip(problems, results, strict=True) if r.success]
         statuses = Counter(result.status.name for result in results)
         row(kind, ", ".join(f"{v} {k}" for k, v in statuses.items()), max(errors, default=""))
+
+
+def rescaled() -> None:
     title = "Units over 12 orders, and origins up to 1e7 sizes away"
     header(title, "solver", "problems", "solved", "false statuses")
     slow = {"solve_vi, no derivatives": partial(units.inequality, exact=False, seconds=10)}
@@ -218,5 +221,5 @@ def planted() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     describe_machine()
-    for section in sys.argv[1:] or ("small", "dense", "sharpe", "large", "planted"):
+    for section in sys.argv[1:] or ("small", "dense", "sharpe", "large", "planted", "rescaled"):
         globals()[section]()

@@ -23,7 +23,9 @@ def discretise(cells: int) -> tuple[dict[str, Any], Any, np.ndarray]:
     load = np.where(s > 0, 4.32 * s - 8 * (y - 0.5) ** 2, -1)
     stiffness = (2 * np.eye(y.size) - np.eye(y.size, k=1) - np.eye(y.size, k=-1)) / h
     backward = sparse.eye_array(cells) - sparse.eye_array(cells, k=-1)
-    matrix = h * sparse.kron(backward, np.eye(y.size)) + h * sparse.kron(np.eye(cells), stiffness)
+    matrix = h * sparse.kron(backward, np.eye(y.size)) + h * sparse.kron(
+        sparse.eye_array(cells), stiffness
+    )
     regularizer = sparse.kron(backward.T @ backward, h * np.linalg.inv(stiffness))
     F = hp.Affine(matrix, -h * h * load.ravel())
     return {"F": F, "x0": np.zeros(s.size), "bounds": Bounds(0)}, regularizer, s**2

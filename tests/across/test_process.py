@@ -81,14 +81,17 @@ def test_time_limit(name):
 
 @pytest.mark.parametrize("name", LONG)
 def test_ctrl_c(name):
-    call, previous = long_solve(name), signal.signal(signal.SIGINT, signal.default_int_handler)
+    call = long_solve(name, time_limit=20)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.4, os.kill, (os.getpid(), signal.SIGINT))
+    gc.disable()  # JAX's hook in the collector would swallow the signal
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
             call()
     finally:
         timer.cancel()
+        gc.enable()
         signal.signal(signal.SIGINT, previous)
     assert np.isfinite(SMALL[name.partition(",")[0]]()).all()
 

@@ -19,7 +19,9 @@ def planted(seed, kind, copies):
     arguments, n = problem.arguments(), problem.region.n
     (rows,), bounds = arguments["constraints"], arguments["bounds"]
     root = problem.root / problem.region.unit
-    repeat = (lambda a: sparse.block_diag([a] * copies)) if copies > 1 else np.asarray
+    repeat = (
+        (lambda a: sparse.block_diag([sparse.csr_array(a)] * copies)) if copies > 1 else np.asarray
+    )
     return problem, {
         "P": repeat(problem.unit * root.T @ root),
         "q": np.tile(problem.fun(np.zeros(n))[1], copies),

@@ -79,3 +79,12 @@ def test_other_formats_are_named(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=f"looks like .*{path.stem}"):
             hp.read_mps(path)
+
+
+@pytest.mark.parametrize("cost", ["3.000000000000e+00", "-3.000000000000e0"], ids=["3", "4"])
+def test_each_version_of_pulp_maximises(cost, tmp_path):
+    (path := tmp_path / "plan.mps").write_text(
+        f"*SENSE:Maximize\nNAME plan\nROWS\n N OBJ\nCOLUMNS\n x OBJ {cost}\nENDATA\n"
+    )
+    model = hp.read_mps(path)
+    assert model.maximize and model.q == [-3] and model.objective([2]) == 6

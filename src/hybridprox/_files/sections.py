@@ -1,6 +1,7 @@
 """The sections of an MPS file, read line by line. docs/quadratic.md states the conventions."""
 
 import math
+import re
 from array import array
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -36,6 +37,9 @@ _DISCRETE = (
 #: What each type of integer bound becomes without integrality.
 _RELAXED = {"LI": "LO", "UI": "UP", "BV": "BV"}
 _NAMED = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+#: PuLP 4 negates the costs under its comment that says to maximise, and PuLP 3 does not. Only the
+#: exponents of their numbers tell them apart: e0 and e-1, against e+00 and e-01.
+_BY_PULP_4 = re.compile(r"\s-?\d\.\d{12}e(\d+|-\d)\s")
 
 
 class Entries:
@@ -106,6 +110,9 @@ class Sections(Fields):
             raise self._error("the file ends without ENDATA; it may be truncated")
         if not self.columns:
             raise self._error("the file has no variables")
+        if self.maximize and "OBJSENSE" not in self._seen and _BY_PULP_4.search(text):
+            is_cost = np.asarray(self.entries.rows) == self.objective
+            np.asarray(self.entries.values)[is_cost] *= -1
 
     def _comment(self, line: str) -> None:
         """PuLP gives the sense in a comment at the top, which OBJSENSE overrules."""
