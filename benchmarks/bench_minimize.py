@@ -1,7 +1,8 @@
 """`minimize` beside SLSQP, trust-constr, NLopt's AUGLAG and IPOPT.
 
 Answers are judged, not statuses.
-Arguments choose among the sections small, dense, large and planted; the default is all.
+Arguments choose among the sections small, dense, sharpe, large, planted and rescaled; the default
+is all.
 """
 
 import multiprocessing
