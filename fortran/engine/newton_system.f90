@@ -19,8 +19,7 @@ module newton_system
    implicit none
    private
    public :: system_t, allocate_system, load_system, factorise, solve_system, cost_in_solves
-   public :: first_boost
-   public :: true_error
+   public :: first_boost, true_error
 
    !> In the scaled problem. It grows by `boost_growth` whenever rounding defeats the factors.
    real(dp), parameter :: first_boost = 1.0e-11_dp, most_boost = 1.0e-6_dp, boost_growth = 30

@@ -271,6 +271,17 @@ def test_a_bad_time_file(read, time, words):
         read(TWO_BY_TWO, time=time)
 
 
+def test_a_line_cut_after_a_column_named_endata_is_no_end(read, tmp_path):
+    read(
+        TWO_BY_TWO,
+        core=CORE.replace("    C     ", "    ENDATA"),
+        time=TIME.replace(" C ", " ENDATA "),
+    )
+    (tmp_path / "small.sto").write_text(f"STOCH\n{TWO_BY_TWO}    ENDATA")
+    with pytest.raises(ValueError, match="line 7"):
+        hp.read_smps(tmp_path / "small.sto")
+
+
 def test_likely_slips_get_a_warning(read):
     with pytest.warns(UserWarning, match="line 3: these probabilities sum to 0.6"):
         assert read("INDEP\n RHS SECOND 1 .3\n RHS SECOND 2 .3\n").scenarios[0].probability == 0.5

@@ -21,6 +21,8 @@ class Fields:
     """What the readers share. `_line` is the one being read."""
 
     _line = 1
+    #: Whether a row or a column is named ENDATA, so that an indented one may be a cut line.
+    _end_is_a_name = False
 
     def _error(self, message: str) -> FileError:
         return FileError(message, self._line)
@@ -62,7 +64,7 @@ class Fields:
             if has_ended:
                 raise self._error("there is more after ENDATA")
             word, is_flush = words[0].upper(), line[0] not in " \t"
-            if word == "ENDATA" and len(words) == 1:
+            if word == "ENDATA" and len(words) == 1 and (is_flush or not self._end_is_a_name):
                 has_ended = True
             elif is_flush and word in sections:
                 yield True, words

@@ -15,6 +15,7 @@ class Periods(Fields):
         self.of_column: Indices = np.full(len(core.columns), -1)
         self.of_row: Indices = np.full(len(core.rows), -1)
         self._core = core
+        self._end_is_a_name = "ENDATA" in core.columns or "ENDATA" in core.rows
         #: In the implicit form: the first column and row of each period, and its line.
         self._firsts: list[tuple[int, int, int]] = []
         handlers = {"PERIODS": self._period, "ROWS": self._member, "COLUMNS": self._member}

@@ -52,6 +52,7 @@ class Source:
 class Stoch(Fields):
     def __init__(self, text: str, fixed: bool, core: Sections, periods: Periods) -> None:
         self._core, self._periods = core, periods
+        self._end_is_a_name = "ENDATA" in core.columns or "ENDATA" in core.rows
         self._sources: dict[tuple[object, ...], Source] = {}
         self._owners: dict[Slot, Source] = {}
         self._scenarios: dict[str, int] = {}
