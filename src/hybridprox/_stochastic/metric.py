@@ -27,6 +27,8 @@ LARGEST_CHANGE, RANGE = 3.0, (1e-3, 1e8)
 FULL_RANGE_TOL = 1e-7
 #: Changes below this part of the typical one say nothing about a curvature.
 QUIET = 1e-3
+#: Stiffnesses are kept within this factor of 1, so that their ratios are finite.
+WIDEST = 1e140
 
 
 class Metric:
@@ -129,7 +131,7 @@ def first_metric(
     tol: float,
     threads: int,
 ) -> Metric:
-    logs, leading = np.log(stiffness), slice(tree.shared or None)
+    logs, leading = np.log(np.clip(stiffness, 1 / WIDEST, WIDEST)), slice(tree.shared or None)
     natural = FIRST_SHARE * np.exp(
         tree.team.sum(tree.p.sum() * logs[0] if len(logs) == 1 else tree.p @ logs)
     )
