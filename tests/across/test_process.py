@@ -132,6 +132,7 @@ def test_fork_after_a_threaded_solve():
 
 
 @on_linux
+@pytest.mark.slow
 def test_memory_stays_flat():
     """SOLVES=100000 is the long form."""
 

@@ -170,6 +170,7 @@ def test_a_large_penalty():
     assert result.fun == approx(7, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_kink_ends_soon_with_advice():
     random = np.random.default_rng(0)
     held, gain = np.full(60, 1 / 60), random.random(60)

@@ -142,6 +142,7 @@ for count in (1000, 100_000):
 """
 
 
+@pytest.mark.slow
 def test_memory_stays_flat():
     before, after = map(int, subprocess.check_output([sys.executable, "-c", LOOP]).split())
     assert after <= 1.01 * before

@@ -48,6 +48,7 @@ def test_hedging_proves_as_much_without_the_extensive_form(monkeypatch):
     assert statuses >= {hp.Status.INFEASIBLE, hp.Status.UNBOUNDED}
 
 
+@pytest.mark.slow
 def test_functions_get_certificates_too():
     statuses = {check_against_highs(seed, as_functions) for seed in range(25)}
     assert statuses >= {hp.Status.SOLVED, hp.Status.INFEASIBLE, hp.Status.UNBOUNDED}
