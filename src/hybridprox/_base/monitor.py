@@ -81,3 +81,8 @@ def _adapt(callback: Callback) -> Callable[[Result], bool]:
         return False
 
     return call
+
+
+def quiet_monitor(seconds: float) -> Monitor:
+    """For a solve inside another, which has that long left."""
+    return Monitor(Options(time_limit=max(seconds, 0.0)))

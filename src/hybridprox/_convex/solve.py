@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import certificates
-from .._base.monitor import Monitor
-from .._base.options import Options
+from .._base.monitor import Monitor, quiet_monitor
 from .._base.outcomes import EXPLANATIONS, STATUSES, Outcome
 from .._base.result import MESSAGES, Result, Status, not_finite_message
 from .._base.types import Array
@@ -253,7 +252,7 @@ def _seek_ray(program: Program, task: Task, x0: Array, result: Result) -> None:
     moderate length show it better."""
     for c in RAY_PARAMETERS:
         options = ConvexOptions(maxiter=4, c=c, sigma=1e-3, adaptive=False)
-        search = Task("hybrid", task.tol, options, _quiet(task))
+        search = Task("hybrid", task.tol, options, quiet_monitor(task.monitor.seconds_left()))
         batch = _run(
             program.restarted(x0, "newton"), search, x0[None], np.zeros((1, program.region.m))
         )
@@ -267,15 +266,13 @@ def _seek_ray(program: Program, task: Task, x0: Array, result: Result) -> None:
             return
 
 
-def _quiet(task: Task) -> Monitor:
-    return Monitor(Options(time_limit=max(task.monitor.seconds_left(), 0.0)))
-
-
 def _seek_point(feasibility: Program, task: Task) -> Result:
     """The least violation of the rows proves that they conflict, if it is found almost exactly.
     After a stall, that of the first subproblem is polished."""
     region, start = feasibility.region, feasibility.region.start
-    search = Task("hybrid", task.tol, ConvexOptions(), _quiet(task), final=True)
+    search = Task(
+        "hybrid", task.tol, ConvexOptions(), quiet_monitor(task.monitor.seconds_left()), final=True
+    )
     (found,) = _results(_run(feasibility, search, start[None], np.zeros((1, region.m))))
     if found.status != Status.STALLED or not dense_newton_is_cheap(region):
         return found

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from .._base.monitor import quiet_monitor
 from .._base.result import Status
 from .._base.types import Array
 from . import proofs
 from .affine_tree import AffineTree
 from .engine_solver import EngineSolver
-from .extensive import Extensive, quiet_monitor
+from .extensive import Extensive
 from .function_solver import FunctionSolver
 from .hedging import Hedging, Trial
 from .metric import first_metric

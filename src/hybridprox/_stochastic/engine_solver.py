@@ -9,13 +9,14 @@ from .. import _core
 from .._base.host import Host
 from .._base.lapack import LAPACK, Lapack
 from .._base.memory import out_of_memory
+from .._base.monitor import quiet_monitor
 from .._base.native import Closer, HostRecord, MatrixView, address, view_of
 from .._base.outcomes import Outcome
 from .._base.result import Status
 from .._base.scaling import equilibrate
 from .._base.types import Array
 from .affine_tree import AffineTree
-from .extensive import first_infeasible, quiet_monitor
+from .extensive import first_infeasible
 from .sets import Sets
 from .subproblems import Failure, Pairs, contraction_length, lipschitz_bound
 

@@ -13,8 +13,8 @@ from scipy import sparse
 from .._base.engine import Session, stored_forms
 from .._base.forms import is_indefinite
 from .._base.matrices import scaled
-from .._base.monitor import Monitor
-from .._base.options import Options, ProximalOptions
+from .._base.monitor import Monitor, quiet_monitor
+from .._base.options import ProximalOptions
 from .._base.result import MESSAGES, Result, Status, make_result
 from .._base.scaling import equilibrate
 from .._base.types import Array, Indices, Mask
@@ -176,10 +176,6 @@ def solve_apart(data: AffineTree, start: Array, tol: float, seconds: float) -> R
     """Every scenario by itself, with nothing shared."""
     form = Extensive(data, np.ones(len(start)), np.arange(start.size).reshape(start.shape))
     return form.solve(start, tol, quiet_monitor(seconds))
-
-
-def quiet_monitor(seconds: float) -> Monitor:
-    return Monitor(Options(time_limit=max(seconds, 0.0)))
 
 
 def first_infeasible(sets: Sets, tol: float, monitor: Monitor) -> tuple[int, Array] | None:

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._base import matrices
-from .._base.monitor import Monitor
+from .._base.monitor import Monitor, quiet_monitor
 from .._base.options import ProximalOptions
 from .._base.region import Region
 from .._base.result import Status
@@ -26,7 +26,6 @@ from .._variational.iteration import Run, run_method
 from .._variational.operators import AffineOperator, Operator, read_operator
 from .._variational.saddle import NotFiniteError, Saddle
 from .affine_tree import whose
-from .extensive import quiet_monitor
 from .scenarios import Scenario
 from .sets import Sets, block_diagonal
 from .subproblems import Failure, Pairs, contraction_length, lipschitz_bound
