@@ -12,7 +12,7 @@ PYTHON_RANKS = {
     "_experiments": 4, "_files": 4, "_scipy": 4, "cvxpy": 4, "_commands": 5, "__init__": 5,
 }  # fmt: skip
 FORTRAN_RANKS = {
-    "base": 0, "sparse": 1, "lbfgsb": 1, "engine": 2, "convex": 3, "variational": 3,
+    "base": 0, "sparse": 1, "lbfgsb": 1, "presolve": 1, "engine": 2, "convex": 3, "variational": 3,
     "stochastic": 3, "bindings": 4,
 }  # fmt: skip
 

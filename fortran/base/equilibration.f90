@@ -5,10 +5,12 @@
 !>
 !> are near 1 and forces are as large as lengths. A position is measured in its unit u, and its
 !> force in 1/u, which keeps a monotone operator so. The means come first, since their
-!> result does not depend on the user's units, and then Ruiz's method.
+!> result does not depend on the user's units, and then Ruiz's method. The units of the variables
+!> differ from their mean by no more than the entries of K differ from one another.
 module equilibration
-   use kinds, only: dp, is_finite, long
-   use matrices, only: diagonal_entry, matrix_t, row_of, row_t
+   use kinds, only: big, dp, is_finite, log_two, long
+   use matrices, only: add_transposed_magnitudes, column_of, diagonal_entry, matrix_t, &
+                       multiply_magnitudes, row_of, row_t
    use vectors, only: magnitude_dot
    implicit none
    private
@@ -17,10 +19,11 @@ module equilibration
    integer, parameter :: most_mean_sweeps = 60, most_ruiz_sweeps = 6
    !> Sweeps end once no unit changes by this factor.
    real(dp), parameter :: settled = 2, means_settled = 1.3_dp
-   !> Limits this far off stand in for infinity, and say nothing of the solution's size.
-   real(dp), parameter :: far_off = 1.0e19_dp
-   !> Nor does a gap of this relative size, which an earlier solve may have left.
+   !> A slack of this relative size, which an earlier solve may have left, says nothing of the
+   !> solution's size.
    real(dp), parameter :: touching = 1.0e-11_dp, cancelled = 1.0e-14_dp
+   !> Limits this far off often stand in for infinity, so they count only if nothing else does.
+   real(dp), parameter :: far_off = 1.0e9_dp
 
    !> A running geometric mean.
    type :: mean_t
@@ -37,12 +40,13 @@ contains
       real(dp), intent(in), dimension(top%rows + rows%rows) :: position, lower, upper
       real(dp), intent(out) :: unit(top%rows + rows%rows)
       real(dp), intent(out) :: length !! the expected distance to the solution, in those units
-      real(dp), intent(out) :: scratch(top%rows + rows%rows, 3)
+      real(dp), intent(out) :: scratch(top%rows + rows%rows, 4)
 
       real(dp) :: width
       integer :: j, sweep
 
-      call equalise_means(top, symmetric, rows, unit, scratch(:, 1), scratch(:, 2), scratch(:, 3))
+      call equalise_means(top, symmetric, rows, unit, scratch(:, 1), scratch(:, 2), scratch(:, 3), &
+                          scratch(:, 4))
       scratch(:, 3) = merge(1, 0, scratch(:, 2) > 0)
       call balance_units(top, force, position, lower, upper, unit, length, scratch(:, 3))
       do j = 1, top%rows
@@ -50,7 +54,7 @@ contains
          if (scratch(j, 3) > 0) cycle
          width = upper(j) - lower(j)
          if (abs(force(j)) > 0) unit(j) = length/abs(force(j))
-         if (abs(force(j)) <= 0 .and. width > 0 .and. width < far_off) unit(j) = width/length
+         if (abs(force(j)) <= 0 .and. width > 0 .and. is_finite(width)) unit(j) = width/length
       end do
       do sweep = 1, most_ruiz_sweeps
          scratch(:, 1) = 0
@@ -69,29 +73,32 @@ contains
 
    !> Brings the mean entry of each row and column to 1, by sweeps over them in turn. A variable's
    !> entries in `top` count as one. `counts` returns 0 where there are none at all.
-   subroutine equalise_means(top, symmetric, rows, unit, sums, counts, own)
+   subroutine equalise_means(top, symmetric, rows, unit, sums, counts, own, entries)
       type(matrix_t), intent(in) :: top, rows
       logical, intent(in) :: symmetric
-      real(dp), intent(out), dimension(top%rows + rows%rows) :: unit, sums, counts, own
+      real(dp), intent(out), dimension(top%rows + rows%rows) :: unit, sums, counts, own, entries
 
       type(mean_t) :: level
-      real(dp) :: change, typical, entries
+      real(dp) :: change, typical
       integer :: j, sweep
 
       associate (n => top%rows)
          unit = 1
+         ! If the matrix is symmetric, its diagonal says all.
          do j = 1, n
             own(j) = sqrt(abs(diagonal_entry(top, j)))
          end do
+         if (.not. symmetric) call count_entries(top, entries)
          do sweep = 1, most_mean_sweeps
             call sweep_rows(rows, unit, sums, counts)
+            if (.not. symmetric) then
+               ! One unit scales a row and a column, so both must be heard, or the sweeps diverge.
+               call multiply_magnitudes(top, unit(:n), own(:n))
+               call add_transposed_magnitudes(top, unit(:n), own(:n))
+               own(:n) = sqrt(own(:n)/(unit(:n)*max(entries(:n), 1.0_dp)))
+            end if
             level = mean_t()
             do j = 1, n
-               ! If the matrix is symmetric, its diagonal says all.
-               if (.not. symmetric) then
-                  call sum_row(row_of(top, j), unit, own(j), entries)
-                  own(j) = sqrt(own(j)/(unit(j)*max(entries, 1.0_dp)))
-               end if
                if (own(j) > 0) call include(level, log_two(own(j)*unit(j)))
             end do
             typical = value_of(level)
@@ -107,9 +114,68 @@ contains
             end do
             if (change < means_settled) exit
          end do
+         call confine(unit(:n), counts(:n), spread_of_entries([top, rows]))
          call sweep_rows(rows, unit, sums, own)
       end associate
    end subroutine equalise_means
+
+   !> The nonzero entries in each row and in the same column, together.
+   subroutine count_entries(a, entries)
+      type(matrix_t), intent(in) :: a
+      real(dp), intent(out) :: entries(a%rows)
+
+      type(row_t) :: row
+      integer :: i, k
+
+      entries = 0
+      do i = 1, a%rows
+         row = row_of(a, i)
+         do k = 1, size(row%values)
+            if (abs(row%values(k)) <= 0) cycle
+            entries(i) = entries(i) + 1
+            entries(column_of(row, k)) = entries(column_of(row, k)) + 1
+         end do
+      end do
+   end subroutine count_entries
+
+   !> The largest magnitude over the least that is not zero; at least 1.
+   real(dp) function spread_of_entries(blocks) result(spread)
+      type(matrix_t), intent(in) :: blocks(:)
+
+      type(row_t) :: row
+      real(dp) :: least, most
+      integer :: b, i, k
+
+      least = big
+      most = 0
+      do b = 1, size(blocks)
+         do i = 1, blocks(b)%rows
+            row = row_of(blocks(b), i)
+            do k = 1, size(row%values)
+               most = max(most, abs(row%values(k)))
+               least = min(least, merge(abs(row%values(k)), big, abs(row%values(k)) > 0))
+            end do
+         end do
+      end do
+      spread = max(most/least, 1.0_dp)
+   end function spread_of_entries
+
+   !> Brings the units with `counts` > 0 to within a factor of their geometric mean. Along a chain
+   !> of rows with small coefficients, those would otherwise multiply.
+   pure subroutine confine(unit, counts, factor)
+      real(dp), intent(inout) :: unit(:)
+      real(dp), intent(in) :: counts(:), factor
+
+      type(mean_t) :: mean
+      real(dp) :: centre
+      integer :: j
+
+      do j = 1, size(unit)
+         if (counts(j) > 0) call include(mean, log_two(unit(j)))
+      end do
+      centre = value_of(mean)
+      where (counts > 0) unit = min(max(unit, centre/factor), centre*factor)
+   end subroutine confine
 
    !> Sets each row's unit to its mean entry, and sums the scaled entries of each column.
    subroutine sweep_rows(rows, unit, sums, counts)
@@ -158,6 +224,7 @@ contains
 
    !> Multiplies all units by one number, so that the larger of the typical curvature and the
    !> typical force over the typical length is 1. Only components with `counts` > 0 are heard.
+   !> Without a force, nothing drives x farther than the violated limits do.
    subroutine balance_units(top, force, position, lower, upper, unit, length, counts)
       type(matrix_t), intent(in) :: top
       real(dp), intent(in) :: force(top%rows)
@@ -166,11 +233,13 @@ contains
       real(dp), intent(out) :: length
       real(dp), contiguous, intent(in), optional :: counts(:)
 
-      type(mean_t) :: forces, lengths, curvatures
+      type(mean_t) :: forces, lengths, far_lengths, curvatures
       type(row_t) :: row
       real(dp) :: curvature, pull, room, largest, factor, extent, least
       integer :: j, k
+      logical :: is_driven
 
+      is_driven = any(abs(force) > 0)
       extent = maxval(abs(position(:top%rows))/unit(:top%rows))
       do j = 1, size(unit)
          if (present(counts)) then
@@ -180,9 +249,14 @@ contains
          ! The terms of a row may have cancelled, and left their rounding.
          if (j > top%rows) least = max(least, cancelled*extent*unit(j))
          room = max(position(j) - upper(j), lower(j) - position(j))
-         if (room <= least) room = upper(j) - lower(j)
-         if (.not. room < far_off) room = min(upper(j) - position(j), position(j) - lower(j))
-         if (room > least .and. room < far_off) call include(lengths, log_two(room/unit(j)))
+         if (room > least) then
+            call include(lengths, log_two(room/unit(j)))
+         else if (is_driven) then
+            room = upper(j) - lower(j)
+            if (.not. room < far_off) room = min(upper(j) - position(j), position(j) - lower(j))
+            if (room > least .and. room < far_off) call include(lengths, log_two(room/unit(j)))
+            if (room >= far_off .and. room < big) call include(far_lengths, log_two(room/unit(j)))
+         end if
          if (j > top%rows) cycle
          if (abs(force(j)) > 0) call include(forces, log_two(force(j)*unit(j)))
          row = row_of(top, j)
@@ -200,6 +274,7 @@ contains
       length = value_of(lengths)
       curvature = value_of(curvatures)
       if (length <= 0 .and. curvature > 0) length = pull/curvature
+      if (length <= 0) length = value_of(far_lengths)
       if (length <= 0) length = 1
       ! Curvature speaks only for the variables that have any.
       factor = curvature
@@ -259,12 +334,5 @@ contains
       power_of_two = transfer(ishft(nint(min(max(log_two(a), -480.0_dp), 480.0_dp), long) + 1023, &
                                     52), a)
    end function power_of_two
-
-   !> log2 |a| to within 0.09, read from its bits.
-   elemental real(dp) function log_two(a)
-      real(dp), intent(in) :: a
-
-      log_two = real(transfer(abs(a), 1_long), dp)*2.0_dp**(-52) - 1023
-   end function log_two
 
 end module equilibration

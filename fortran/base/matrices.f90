@@ -9,7 +9,8 @@ module matrices
    private
    public :: matrix_t, dense_matrix, is_sparse, sparse_entries
    public :: multiply, add_transposed, multiply_magnitudes, row_norms
-   public :: multiply_both, add_transposed_magnitudes, row_t, row_of, copy_row, diagonal_entry
+   public :: multiply_both, add_transposed_magnitudes, row_t, row_of, column_of, copy_row
+   public :: diagonal_entry
 
    !> Mirrored by `MatrixView` in native.py.
    type, bind(c) :: matrix_t
@@ -180,6 +181,15 @@ contains
          row%indices => null()
       end if
    end function row_of
+
+   !> The column of the row's entry k.
+   pure integer function column_of(row, k)
+      type(row_t), intent(in) :: row
+      integer, intent(in) :: k
+
+      column_of = k
+      if (row%sparse) column_of = row%indices(k) + 1
+   end function column_of
 
    !> copy <- row i of a, with its zeros.
    subroutine copy_row(a, i, copy)

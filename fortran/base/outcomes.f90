@@ -3,13 +3,12 @@ module outcomes
    implicit none
    private
    public :: accepted, unaccepted, solved, not_finite, out_of_evaluations, out_of_time, aborted
-   public :: out_of_memory, infeasible, unbounded, stalled, stopped, blurred, interrupted
+   public :: out_of_memory, infeasible, unbounded, stalled, stopped, interrupted
 
    !> An outer loop goes on after the first two.
    enum, bind(c)
       enumerator :: accepted = 0, unaccepted, solved, not_finite, out_of_evaluations
       enumerator :: out_of_time, aborted, out_of_memory, infeasible, unbounded, stalled, stopped
-      enumerator :: blurred !! the residuals are at their rounding error, which is too large
    end enum
 
    !> By the time limit or by the host; the watch tells which.

@@ -23,7 +23,7 @@ subroutine equilibrate(top, rows, symmetric, force, position, lower, upper, unit
    integer(long), intent(in) :: top, rows
    integer, intent(in) :: symmetric, n, both
    real(dp), intent(in) :: force(n), position(both), lower(both), upper(both)
-   real(dp), intent(out) :: unit(both), length, scratch(both, 3)
+   real(dp), intent(out) :: unit(both), length, scratch(both, 4)
 
    type(matrix_t), pointer :: top_block, row_block
 

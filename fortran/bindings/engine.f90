@@ -94,8 +94,8 @@ end subroutine first_invalid
 
 !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and the next
 !> trial point. Unless the loop is to go on, `answer` is the end of the solve; else it is the trial.
-subroutine session_iterate(handle, k, last, tolerance, seconds, vectors, start, warm, answer, &
-                           width, given, length)
+subroutine session_iterate(handle, attempt, is_feasible, keep, k, last, tolerance, seconds, &
+                           vectors, start, warm, answer, width, given, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use host, only: new_watch
@@ -103,7 +103,7 @@ subroutine session_iterate(handle, k, last, tolerance, seconds, vectors, start, 
    use sessions, only: iterate, session_t, set_vectors
    implicit none
    integer(long), intent(in) :: handle
-   integer, intent(in) :: k, last, warm, width, given, length
+   integer, intent(in) :: attempt, is_feasible, keep, k, last, warm, width, given, length
    real(dp), intent(in) :: tolerance, seconds, vectors(width), start(given)
    real(dp), intent(out) :: answer(length)
 
@@ -112,7 +112,8 @@ subroutine session_iterate(handle, k, last, tolerance, seconds, vectors, start, 
    call c_f_pointer(pointer_to(handle), session)
    session%solve%engine%watch = new_watch(session%record%host, seconds, .true.)
    if (k == 0) call set_vectors(session, vectors)
-   call iterate(session, k, last /= 0, tolerance, start, warm /= 0, .true., answer)
+   session%solve%kkt%test%is_feasible = is_feasible /= 0
+   call iterate(session, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer)
 end subroutine session_iterate
 
 subroutine session_solve_many(handle, own, vectors, tolerances, seconds, threads, answers, status, &

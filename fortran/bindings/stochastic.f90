@@ -106,17 +106,14 @@ subroutine forest_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, 
    call solve_forest(scenarios, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, outcomes)
 end subroutine forest_solve
 
-subroutine hedging_split(weights, d, e, shared, mean_d, mean_e, threads, disagreement, u, &
-                         products, &
-                         n, count)
+subroutine hedging_split(weights, d, e, shared, mean_d, mean_e, threads, u, products, n, count)
    use expectations, only: split_pairs
    use kinds, only: dp
    implicit none
    integer, intent(in) :: shared, threads, n, count
    real(dp), intent(in) :: weights(n, count), d(n, count), e(n, count)
    real(dp), intent(in) :: mean_d(shared, count), mean_e(shared, count)
-   real(dp), intent(out) :: disagreement(shared*count + 1), u(n, count), products(5, count)
+   real(dp), intent(out) :: u(n, count), products(4, count)
 
-   call split_pairs(n, shared, count, weights, d, e, mean_d, mean_e, threads, disagreement, u, &
-                    products)
+   call split_pairs(n, shared, count, weights, d, e, mean_d, mean_e, threads, u, products)
 end subroutine hedging_split

@@ -89,22 +89,31 @@ subroutine saddle_solve(handle, one, d, live, u, error, status, k)
    call solve_jacobian(session_at(handle), one, d, live, u, error, status)
 end subroutine saddle_solve
 
-subroutine saddle_judge(handle, one, lower, upper, start, first_f, z, h, f, pull, noise, &
-                        precision, length, tol, settled, residuals, miss, k, n)
+subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jty, noise, &
+                          precision, length, is_feasible, residuals, merit, bound_multipliers, k, n)
    use addresses, only: session_at
    use kinds, only: dp, long
-   use saddle_system, only: judge_point
+   use saddle_system, only: measure_kkt
+   use sessions, only: session_t
    implicit none
    integer(long), intent(in) :: handle
-   integer, intent(in) :: k, n
-   integer, intent(in) :: settled
-   real(dp), intent(in) :: one(k), lower(k), upper(k), start(k), first_f(n), z(k), h(k), f(n), &
-      pull(n), noise(n), precision, length, tol
-   real(dp), intent(out) :: residuals(3), miss
+   integer, intent(in) :: k, n, is_feasible
+   real(dp), intent(in) :: one(k), lower(k), upper(k), start(n), first_f(n), z(k), g(k - n), f(n), &
+      jty(n), noise(n), precision, length
+   real(dp), intent(out) :: residuals(6), merit, bound_multipliers(n)
 
-   call judge_point(session_at(handle), one, lower, upper, start, first_f, z, h, f, pull, noise, &
-                    precision, length, tol, settled, residuals, miss)
-end subroutine saddle_judge
+   type(session_t), pointer :: session
+
+   session => session_at(handle)
+   associate (kkt => session%solve%kkt)
+      kkt%test%precision = precision
+      kkt%test%is_feasible = is_feasible /= 0
+      call measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length)
+      residuals = transfer(kkt%residuals, residuals)
+      merit = kkt%merit
+      bound_multipliers = kkt%test%z
+   end associate
+end subroutine saddle_measure
 
 subroutine newton_start(n, z, h, lower, upper, t, k)
    use kinds, only: dp

@@ -1,9 +1,9 @@
-!> What the iterates of a start teach: how far each variable has come, and how its force responds.
+!> What the iterates of a start teach: how far each variable has come, and the curvature near it.
 module history
-   use kinds, only: dp, is_finite
-   use optimality, only: leeway_at
+   use kinds, only: dp, eps, is_finite
    use records, only: inner_lbfgsb
    use starts, only: start_t, transposed_product
+   use termination, only: rounding
    implicit none
    private
    public :: history_t, allocate_history, observe, remember
@@ -15,8 +15,8 @@ module history
       real(dp), allocatable :: change(:)
    end type history_t
 
-   !> A step shows the curvature at its end if it is this part of the way travelled, or if f is
-   !> quadratic along it to this part.
+   !> A step shows the curvature at its end if it is this part of the distance from the start and of
+   !> the size of x, or if f is quadratic along it to this part.
    real(dp), parameter :: local = 1.0e-3_dp
 
 contains
@@ -43,13 +43,14 @@ contains
    end subroutine remember
 
    !> Learns from the step to the trial point, which is a new iterate with the multipliers y.
-   subroutine observe(self, s, y, noise)
+   subroutine observe(self, s, y, sizes, noise)
       type(history_t), intent(inout) :: self
       type(start_t), intent(inout) :: s
       real(dp), intent(in) :: y(s%m)
-      real(dp), intent(in) :: noise !! of f
+      real(dp), intent(in) :: sizes(s%n) !! of the termination test
+      real(dp), intent(in) :: noise      !! of f
 
-      real(dp) :: step, in_leeways, of_reach, work, bend, square, travel, before, kept
+      real(dp) :: step, of_size, of_reach, resolution, work, bend, square, travel, before, kept
       integer :: j
 
       self%change = 0
@@ -57,7 +58,8 @@ contains
          call transposed_product(s, self%y, self%change, curved_only=.true.)
          self%change = self%change - self%pull
       end if
-      in_leeways = 0
+      resolution = rounding*(s%problem%precision/eps)
+      of_size = 0
       of_reach = 0
       work = 0
       bend = 0
@@ -67,9 +69,8 @@ contains
       do j = 1, s%n
          before = max(before, s%reach(j)/s%scale(j))
          s%reach(j) = max(s%reach(j), abs(s%x_trial(j) - s%origin(j)))
-         s%seen(j) = max(s%seen(j), abs(s%gradient(j)))
          step = s%x_trial(j) - self%x(j)
-         in_leeways = max(in_leeways, abs(step)/max(leeway_at(s, j), tiny(step)))
+         of_size = max(of_size, abs(step)/sizes(j))
          of_reach = max(of_reach, abs(step)/max(s%reach(j), tiny(step)))
          travel = max(travel, s%reach(j)/s%scale(j))
          work = work + step*(s%gradient(j) + self%gradient(j))/2
@@ -79,15 +80,19 @@ contains
       end do
       if (before > 0) s%progress%travel = s%progress%travel*(travel/before)
       if (before <= 0 .and. travel > 0) s%progress%travel = max(travel/s%progress%length, 1.0_dp)
-      if (of_reach > local .and. .not. abs(s%progress%f - self%f - work) <= local*bend) then
-         s%swing = 0
-      else if (in_leeways >= 1) then
-         ! At most what a move of every variable by its leeway could change each force by.
-         kept = merge(0.5_dp, 0.0_dp, of_reach <= local)
-         if (abs(s%progress%f - self%f - work) <= local**2*bend + kept*noise) kept = 0.9_dp
-         s%swing = max(self%change/in_leeways, kept*s%swing)
-      end if
-      if (in_leeways > 100 .and. is_finite(bend/square)) then
+      associate (deviation => abs(s%progress%f - self%f - work), &
+                 is_short => max(of_reach, of_size) <= local)
+         if (.not. is_short .and. s%problem%estimated == 0) s%noise = 0 ! it was measured elsewhere
+         if (.not. (is_short .or. deviation <= local*bend)) then
+            s%sensitivity = 0
+         else if (of_size >= resolution) then
+            ! |H step| <= |H| s of_size, so each secant bounds |H| s from below.
+            kept = merge(0.5_dp, 0.0_dp, is_short)
+            if (deviation <= local**2*bend + kept*noise) kept = 0.9_dp
+            s%sensitivity = max(self%change/of_size, kept/(1 + of_size)*s%sensitivity)
+         end if
+      end associate
+      if (of_size > 100*resolution .and. is_finite(bend/square)) then
          ! One step of L-BFGS-B along a flat direction says little of the others.
          kept = merge(0.5_dp, 0.0_dp, s%settings%inner == inner_lbfgsb)
          s%progress%curvature = max(bend/square, kept*s%progress%curvature)

@@ -3,6 +3,7 @@ module inner_solve
    use, intrinsic :: iso_c_binding, only: c_loc
    use history, only: remember
    use host, only: ask, request_sharpen
+   use incumbent, only: is_solution, no_incumbent
    use kinds, only: big, dp, is_finite, long
    use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
    use metric, only: guess_scales, revise_scales, set_metric, wants_new_scales
@@ -64,6 +65,7 @@ contains
       type(worker_t), intent(inout) :: self
       real(dp), intent(in) :: tolerance
 
+      real(dp) :: miss_before
       logical :: first
 
       associate (phi => self%phi, s => self%phi%start, progress => self%phi%start%progress)
@@ -71,6 +73,7 @@ contains
          phi%halted = .false.
          phi%holds_rows = .false.
          phi%outcome = unaccepted
+         phi%unverified = no_incumbent
          first = progress%minimizations == 0
          self%x = s%x_trial
          if (s%settings%restart /= 0 .and. s%settings%proximal /= 0 .and. .not. first) then
@@ -78,7 +81,8 @@ contains
          end if
          if (first .or. s%settings%restart /= 0) call call_functions(phi, self%x)
          if (first .and. s%settings%known_optimum == 0 .and. .not. phi%halted) call test_start(self)
-         if (phi%outcome == unaccepted) then
+         if (phi%outcome == unaccepted .and. s%settings%only_test == 0) then
+            miss_before = progress%miss
             if (s%settings%inner == inner_lbfgsb) then
                call minimise_by_lbfgsb(self, first)
             else
@@ -86,10 +90,23 @@ contains
             end if
             if (phi%outcome /= not_finite) progress%minimizations = progress%minimizations + 1
             if (any(phi%outcome == [accepted, unaccepted, solved])) call conclude(self)
+            if (s%settings%known_optimum == 0) call accept_if_slow(phi, miss_before)
          end if
          progress%outcome = phi%outcome
       end associate
    end subroutine solve_subproblem
+
+   !> Once the steps no longer gain, a point that passes at tol ends the solve.
+   pure subroutine accept_if_slow(phi, miss_before)
+      type(subproblem_t), intent(inout) :: phi
+      real(dp), intent(in) :: miss_before
+
+      associate (progress => phi%start%progress)
+         if (.not. is_solution(progress%best, phi%start%settings%tol)) return
+         if (phi%outcome == unaccepted) phi%outcome = solved
+         if (phi%outcome == accepted .and. progress%miss > miss_before/2) phi%outcome = solved
+      end associate
+   end subroutine accept_if_slow
 
    !> Opens the history of a start, which may be a solution already.
    subroutine test_start(self)
@@ -97,18 +114,24 @@ contains
 
       associate (phi => self%phi, s => self%phi%start, progress => self%phi%start%progress)
          s%origin = s%x_trial
-         if (progress%first_noise <= 0) s%home = s%x_trial
-         if (progress%first_noise <= 0) progress%first_f = progress%f
-         s%seen = max(abs(s%gradient), s%seen)
+         if (s%settings%has_reference == 0) s%reference_gradient = abs(s%gradient)
+         progress%best = no_incumbent
+         progress%feasible_f = big
          if (s%settings%own_scales /= 0) call guess_scales(s)
          progress%length = 1
          if (s%settings%scaled == 0) progress%length = max(maxval(abs(s%x_trial)), 1.0_dp)
          call set_up_phi(self, .true.)
          if (phi%outcome /= unaccepted) return
-         if (progress%first_noise <= 0) progress%first_noise = max(phi%noise, tiny(1.0_dp))
          self%y = s%y
-         call judge(self, verify=.false.)
-         if (phi%outcome == solved) call judge(self, verify=.true.)
+         call test_trial(self, verify=.false.)
+         if (is_solution(phi%unverified, s%settings%tol)) call test_trial(self, verify=.true.)
+         ! The backward error needs the curvature, of which nothing is known yet.
+         if (phi%outcome == unaccepted .and. progress%residuals%usual <= s%settings%tol .and. &
+             s%problem%has_bend == 0) then
+            call probe_noise(phi, self%y, self%x, self%force)
+            if (.not. phi%halted) call test_trial(self, verify=s%problem%estimated /= 0)
+         end if
+         if (progress%residuals%primal <= s%settings%tol) progress%feasible_f = progress%f
       end associate
    end subroutine test_start
 
@@ -257,7 +280,7 @@ contains
       end associate
    end subroutine recall_pairs
 
-   !> Lowers `pulled` to the size of each force that no bound holds, or to 0 if the stopping test
+   !> Lowers `pulled` to the size of each force that no bound holds, or to 0 if the termination test
    !> would pass it.
    pure subroutine note_pull(s, gradient)
       type(start_t), intent(inout) :: s
@@ -268,7 +291,7 @@ contains
 
       do j = 1, s%n
          pull = abs(least_norm(gradient(j), s%x_trial(j), s%lower(j), s%upper(j)))
-         if (pull <= s%swing(j) + s%noise(j) + s%settings%tol*abs(s%gradient(j))) pull = 0
+         if (pull <= s%noise(j) + s%settings%tol*(abs(s%gradient(j)) + s%sensitivity(j))) pull = 0
          s%pulled(j) = min(s%pulled(j), pull)
       end do
    end subroutine note_pull
@@ -291,7 +314,7 @@ contains
       end associate
    end subroutine minimise_by_newton
 
-   !> Applies the stopping test to the point at which the minimisation ended.
+   !> Applies the termination test to the point at which the minimisation ended.
    subroutine conclude(self)
       type(worker_t), intent(inout) :: self
 
@@ -305,38 +328,21 @@ contains
             if (meets_known_optimum(s)) phi%outcome = solved
             return
          end if
-         if (phi%outcome /= solved) call judge(self, verify=.false.)
-         if (phi%outcome /= solved) call judge_without_noise(self)
-         if (phi%outcome == unaccepted .and. s%progress%primal <= 1.0e3_dp*s%settings%tol) then
+         if (phi%outcome /= solved) call test_trial(self, verify=.false.)
+         if (phi%outcome == unaccepted .and. s%progress%residuals%primal <= s%settings%tol) then
             call probe_noise(phi, self%y, self%x, self%force)
-            if (.not. phi%halted) call judge(self, verify=.false.)
+            if (.not. phi%halted) call test_trial(self, verify=.false.)
          end if
-         if (phi%outcome /= accepted .or. s%progress%is_blurred /= 0) then
-            if (.not. phi%halted) call judge(self, verify=.true.)
+         if (phi%outcome /= accepted .or. is_solution(phi%unverified, s%settings%tol)) then
+            if (.not. phi%halted) call test_trial(self, verify=.true.)
          end if
          if (phi%outcome == unaccepted) s%y_trial = self%y
       end associate
    end subroutine conclude
 
-   !> A multiplier that should vanish is left as noise, which no other term may be there to excuse.
-   subroutine judge_without_noise(self)
-      type(worker_t), intent(inout) :: self
-
-      real(dp), parameter :: negligible = 1.0e-10_dp
-
-      associate (s => self%phi%start, progress => self%phi%start%progress, kept => self%phi%normal)
-         if (progress%primal > s%settings%tol) return
-         kept = self%y
-         where (abs(kept)*s%row_scale <= negligible*progress%kappa*progress%length) self%y = 0
-         if (all(abs(kept - self%y) <= 0)) return
-         call judge(self, verify=.false.)
-         if (self%phi%outcome /= solved) self%y = kept
-      end associate
-   end subroutine judge_without_noise
-
    !> Tests the trial point with the multipliers in self%y. Derivatives by differences pass only
    !> once the host has been asked to `verify` them there.
-   subroutine judge(self, verify)
+   subroutine test_trial(self, verify)
       type(worker_t), target, intent(inout) :: self
       logical, intent(in) :: verify
 
@@ -352,12 +358,13 @@ contains
             call check_limits(phi)
             if (phi%halted) return
             ! Errors beyond the noise that was allowed for have been taken for curvature.
-            where (abs(s%gradient - self%force) > phi%scratch + s%noise) s%swing = 0
-            s%progress%best_miss = big
+            where (abs(s%gradient - self%force) > phi%scratch + s%noise) s%sensitivity = 0
+            s%progress%least_miss = big
+            phi%unverified = no_incumbent
          end if
          call transposed_product(s, self%y, self%force)
-         call test_kkt(phi, self%y, self%force, .true.)
+         call test_kkt(phi, self%y, self%force, .true., verify)
       end associate
-   end subroutine judge
+   end subroutine test_trial
 
 end module inner_solve

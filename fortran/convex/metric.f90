@@ -168,7 +168,8 @@ contains
          end do
          if (.not. revised) return
          progress%revisions = progress%revisions + 1
-         progress%best_miss = big
+         progress%least_miss = big
+         progress%best%merit = big
          progress%gate = big
       end associate
 

@@ -7,7 +7,6 @@ module newton
    use line_search, only: step_within
    use matrices, only: multiply, multiply_magnitudes
    use model, only: allocate_model, build_model, load_matrices, minimise_model, model_t
-   use optimality, only: leeway_at
    use outcomes, only: unaccepted
    use penalty, only: multiplier, penalty_term
    use records, only: inner_bfgs, inner_hessian
@@ -359,8 +358,6 @@ contains
       type(newton_t), intent(inout) :: self
       type(subproblem_t), intent(inout) :: phi
 
-      integer :: j
-
       call take_in(phi, self%lambda)
       associate (s => phi%start)
          call transposed_product(s, self%lambda, self%force)
@@ -373,10 +370,7 @@ contains
                    + 10*eps*abs(s%g)) self%straight = 0
          end if
          if (s%settings%inner == inner_hessian) then
-            do j = 1, s%n
-               self%x(j) = leeway_at(s, j)
-            end do
-            call multiply_magnitudes(self%model%engine%problem%top, self%x, s%swing)
+            call multiply_magnitudes(self%model%engine%problem%top, phi%test%sizes, s%sensitivity)
             return
          end if
          self%x = s%x_trial - self%model%base

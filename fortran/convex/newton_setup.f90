@@ -13,8 +13,8 @@ module newton_setup
    use probing, only: probe_curvatures
    use records, only: inner_bfgs, inner_hessian
    use starts, only: start_t
-   use stopping, only: rounding
    use subproblem, only: call_functions, subproblem_t, take_in
+   use termination, only: rounding
    use vectors, only: one_norm
    implicit none
    private
@@ -40,7 +40,7 @@ contains
          self%has_hessian = .false.
          afresh = s%settings%scaled /= 0
          ! While rows are violated, their multipliers grow with c, and say nothing of curvature.
-         conflict = .not. first .and. progress%primal > 1
+         conflict = .not. first .and. progress%residuals%primal > s%settings%tol
          if (s%settings%inner == inner_hessian) then
             call ask_hessian(self, phi)
             afresh = afresh .and. .not. conflict

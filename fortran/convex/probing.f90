@@ -4,9 +4,10 @@ module probing
    use history, only: remember
    use kinds, only: big, dp, eps, is_finite, long
    use matrices, only: row_of, row_t
-   use optimality, only: leeway_at, scattered_sign
+   use optimality, only: find_sizes, scattered_sign
    use starts, only: start_t, transposed_product
    use subproblem, only: call_functions, subproblem_t
+   use termination, only: rounding
    use vectors, only: one_norm
    implicit none
    private
@@ -14,22 +15,25 @@ module probing
 
 contains
 
-   !> Steps a thousand leeways each way. The odd part of the forces' response is their swing, and
-   !> the even part is their noise. `y` are the multipliers; `x` and `first` are scratch.
+   !> Steps a thousand roundings each way. The odd part of the gradient's response is its
+   !> sensitivity, and the even part is its noise. `y` are the multipliers; the rest is scratch.
    subroutine probe_noise(phi, y, x, first)
       type(subproblem_t), intent(inout) :: phi
       real(dp), intent(in) :: y(phi%start%m)
       real(dp), intent(out) :: x(phi%start%n), first(phi%start%n)
 
-      real(dp) :: stride
+      real(dp) :: stride, resolution
       integer :: j
 
       associate (s => phi%start, home => phi%history, step => phi%last_r)
          call remember(home, s, y)
+         call find_sizes(s, phi%test)
+         resolution = rounding*(s%problem%precision/eps)
          stride = merge(1.0e3_dp, 10.0_dp, s%problem%precision <= eps)
          do j = 1, s%n
             step(j) = scattered_sign(j + int(mod(s%progress%evaluations, 997_long))) &
-                      *min(stride*leeway_at(s, j), s%upper(j) - home%x(j), home%x(j) - s%lower(j))
+                      *min(stride*resolution*phi%test%sizes(j), s%upper(j) - home%x(j), &
+                           home%x(j) - s%lower(j))
          end do
          do
             x = min(max(home%x + step, s%lower), s%upper)
@@ -43,7 +47,7 @@ contains
          if (.not. phi%halted) call respond(phi, x, home%change)
          if (phi%halted) return
          if (is_finite(one_norm(s%n, first) + one_norm(s%n, home%change))) then
-            s%swing = max(s%swing, abs(first - home%change)/(2*stride))
+            s%sensitivity = max(s%sensitivity, abs(first - home%change)/(2*stride*resolution))
             if (s%problem%estimated == 0) then
                s%noise = max(s%noise/2, 2*abs(first + home%change))
                if (stride > 1.0e5_dp) s%noise = s%noise + abs(first)/30
@@ -84,7 +88,8 @@ contains
 
       associate (s => phi%start, home => phi%history, above => phi%last_r, below => phi%weight)
          call remember(home, s, y)
-         call find_room(s, below, above)
+         call find_sizes(s, phi%test)
+         call find_room(s, phi%test%sizes, below, above)
          x = home%x
          do j = 1, s%n
             s%bend(j) = 0
@@ -106,7 +111,7 @@ contains
                   step = step*1.0e5_dp
                else
                   s%bend(j) = abs(change(j))/step
-                  if (abs(change(j)) <= max(force, 1.0e-3_dp*s%seen(j))/10 .or. &
+                  if (abs(change(j)) <= max(force, 1.0e-3_dp*s%reference_gradient(j))/10 .or. &
                       step <= shortest) then
                      exit
                   end if
@@ -121,8 +126,9 @@ contains
 
    !> How far each variable can move alone within its bounds and the held rows. If those rows leave
    !> it no room either way, only the bounds count.
-   subroutine find_room(s, below, above)
+   subroutine find_room(s, sizes, below, above)
       type(start_t), intent(in) :: s
+      real(dp), intent(in) :: sizes(s%n)
       real(dp), intent(out) :: below(s%n), above(s%n)
 
       type(row_t) :: row
@@ -148,7 +154,7 @@ contains
          up = s%upper(j) - s%x_trial(j)
          down = s%x_trial(j) - s%lower(j)
          if (s%problem%keeps_rows /= 0 .or. &
-             max(min(above(j), up), min(below(j), down)) > 1.0e6_dp*leeway_at(s, j)) then
+             max(min(above(j), up), min(below(j), down)) > 1.0e-8_dp*sizes(j)) then
             up = min(above(j), up)
             down = min(below(j), down)
          end if

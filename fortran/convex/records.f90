@@ -2,10 +2,12 @@
 module records
    use, intrinsic :: iso_c_binding, only: c_funptr, c_int, c_int64_t, c_ptr
    use host, only: host_t
+   use incumbent, only: incumbent_t
    use kinds, only: dp
    use lapack, only: lapack_t
    use line_search, only: wolfe_t
    use matrices, only: matrix_t
+   use termination, only: residuals_t
    implicit none
    private
    public :: problem_t, settings_t, progress_t
@@ -52,6 +54,9 @@ module records
       integer(c_int) :: sparse        !! the Hessian is, and so are the Newton systems
       integer(c_int) :: known_optimum !! stop by the paper's test rather than by KKT residuals
       integer(c_int) :: thorough      !! measure every iterate, since a limit may strike at any time
+      integer(c_int) :: only_test     !! of the start; no step is taken
+      integer(c_int) :: is_feasible   !! the rows are known not to conflict
+      integer(c_int) :: has_reference !! the caller has set `reference_gradient`
       integer(c_int64_t) :: max_evaluations
       real(dp) :: tol
       real(dp) :: f_star, f_tolerance !! the paper's test; tol is then its bound on g
@@ -62,21 +67,21 @@ module records
    type, bind(c) :: progress_t
       real(dp) :: f                 !! at the trial point
       real(dp) :: f_noise           !! its error, as measured by the host
-      real(dp) :: first_f, first_noise !! f and the noise in phi at the user's start
+      real(dp) :: feasible_f        !! at the start if that is feasible, and else huge
       real(dp) :: c, gamma          !! the proximal parameters, before scaling
       real(dp) :: kappa, length     !! the units of curvature and of x / scale in the metric
       real(dp) :: curvature         !! of f in x / scale, along a recent step
       real(dp) :: travel            !! how many times the reach has grown since the first step
-      real(dp) :: primal, dual, gap !! of the stopping test, at the point measured last
+      type(residuals_t) :: residuals !! of the point measured last
       real(dp) :: miss              !! its largest residual in the metric, which shows progress
-      real(dp) :: slackness         !! the part of that which a larger c would lower
-      real(dp) :: gate              !! the miss from which the stopping test is worth its cost
-      real(dp) :: best_f, best_miss, best_primal, best_dual, best_gap
+      real(dp) :: least_miss        !! since the metric was revised
+      real(dp) :: slackness         !! the part of the miss that a larger c would lower
+      real(dp) :: gate              !! the miss from which the termination test is worth its cost
+      real(dp) :: best_f
+      type(incumbent_t) :: best
       integer(c_int64_t) :: evaluations, minimizations, inner_iterations, updates, outcome
       integer(c_int64_t) :: revisions  !! of the metric; misses from before one are not comparable
       integer(c_int64_t) :: scaled_at  !! the evaluations when the scales were last examined
-      integer(c_int64_t) :: settled    !! set by the outer loop once the steps stop improving
-      integer(c_int64_t) :: is_blurred !! only noise kept the last point measured from passing
    end type progress_t
 
 end module records

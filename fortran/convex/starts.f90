@@ -28,12 +28,13 @@ module starts
       real(dp), pointer, contiguous :: y_trial(:), r(:)
       real(dp), pointer, contiguous :: hessian(:)             !! dense; or the pairs of L-BFGS-B
       real(dp), pointer, contiguous :: x_best(:), y_best(:), z_best(:), gradient_best(:), g_best(:)
-      !> Where this attempt began; the farthest from there, and the steepest gradient, since.
-      real(dp), pointer, contiguous :: origin(:), reach(:), seen(:)
-      real(dp), pointer, contiguous :: home(:)                !! the user's start
-      !> Of each force: its change over the leeway of x, its error, and its change over the step
-      !> of a difference.
-      real(dp), pointer, contiguous :: swing(:), noise(:), response(:)
+      !> Where this attempt began, and the farthest from there since.
+      real(dp), pointer, contiguous :: origin(:), reach(:)
+      !> The user's start, and the magnitudes of the gradient there.
+      real(dp), pointer, contiguous :: reference(:), reference_gradient(:)
+      !> Of each entry of the Lagrangian's gradient: an estimate of |H| s for the sizes s of the
+      !> termination test, its noise, and its change over the step of a difference.
+      real(dp), pointer, contiguous :: sensitivity(:), noise(:), response(:)
       real(dp), pointer, contiguous :: bend(:)                !! the curvature in each variable
       !> For L-BFGS-B: sums of the changes in x and in phi's gradient, and a force that persists.
       real(dp), pointer, contiguous :: moved(:), turned(:), pulled(:)

@@ -7,15 +7,16 @@ module subproblem
    use acceptance, only: is_acceptable, trial_t
    use history, only: allocate_history, history_t, observe
    use host, only: is_aborted, look_up, watch_t
+   use incumbent, only: incumbent_t
    use kinds, only: big, dp
    use lbfgsb, only: least_norm
    use line_search, only: objective_t
    use metric, only: wants_new_scales
-   use optimality, only: measure_kkt
+   use optimality, only: find_sizes, measure_kkt
    use outcomes, only: aborted, accepted, out_of_evaluations, out_of_time, solved, unaccepted
    use penalty, only: multiplier, penalty_term
    use starts, only: evaluate_functions, start_t, transposed_product
-   use stopping, only: allocate_ledger, ledger_t
+   use termination, only: allocate_test, kkt_test_t
    use vectors, only: magnitude_dot
    implicit none
    private
@@ -26,7 +27,8 @@ module subproblem
       type(start_t) :: start
       type(watch_t) :: watch
       type(history_t) :: history
-      type(ledger_t) :: ledger
+      type(kkt_test_t) :: test
+      type(incumbent_t) :: unverified       !! see `measure_kkt`
       integer :: outcome
       real(dp) :: tolerance                 !! of the acceptance test
       real(dp) :: penalty                   !! P at the trial point
@@ -58,7 +60,7 @@ contains
                 self%row_scratch(m), stat=status)
       if (status /= 0 .or. self%start%settings%known_optimum /= 0) return
       call allocate_history(self%history, n, m, status)
-      if (status == 0) call allocate_ledger(self%ledger, n, m, status)
+      if (status == 0) call allocate_test(self%test, n, m, status)
    end subroutine allocate_subproblem
 
    !> Halts the subproblem if the host has failed or the time is up.
@@ -219,7 +221,8 @@ contains
       real(dp), intent(in) :: y(self%start%m)
 
       if (self%start%settings%known_optimum == 0) then
-         call observe(self%history, self%start, y, self%noise)
+         call find_sizes(self%start, self%test)
+         call observe(self%history, self%start, y, self%test%sizes, self%noise)
       end if
       call estimate_noise(self)
    end subroutine take_in
@@ -242,17 +245,24 @@ contains
       end associate
    end subroutine estimate_noise
 
-   !> Ends the solve if (x_trial, y) meets the tolerance. `force` is J'y.
-   subroutine test_kkt(self, y, force, always)
+   !> Offers (x_trial, y), and ends the solve if the best pair is good enough.
+   subroutine test_kkt(self, y, jty, always, verified)
       class(subproblem_t), intent(inout) :: self
-      real(dp), intent(in) :: y(self%start%m), force(self%start%n)
-      logical, intent(in) :: always !! measure in full even if the pair cannot pass
+      real(dp), intent(in) :: y(self%start%m), jty(self%start%n)
+      logical, intent(in) :: always             !! measure in full even if the pair cannot pass
+      logical, intent(in), optional :: verified !! the host has just renewed any differences
 
-      logical :: is_solved
+      logical :: in_full, trusted, ends
 
-      call measure_kkt(self%start, self%ledger, y, force, &
-                       always .or. self%start%settings%thorough /= 0, self%scratch, is_solved)
-      if (is_solved) self%outcome = solved
+      in_full = always .or. self%start%settings%thorough /= 0
+      trusted = self%start%problem%estimated == 0
+      if (present(verified)) trusted = trusted .or. verified
+      if (trusted) then
+         call measure_kkt(self%start, self%test, y, jty, in_full, ends)
+      else
+         call measure_kkt(self%start, self%test, y, jty, in_full, ends, self%unverified)
+      end if
+      if (ends) self%outcome = solved
    end subroutine test_kkt
 
    !> Sets r from the gradient of phi at the trial point, and applies the method's test.

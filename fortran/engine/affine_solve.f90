@@ -1,82 +1,136 @@
 !> The subproblems of an affine problem, one after another, on one central path.
 !>
 !> The outer loop calls `begin_solve`, and then `find_trial` and `take_step` in turn. A warm or
-!> easy problem is tried by active-set steps first. The stopping test and the certificates are
+!> easy problem is tried by active-set steps first. The termination test and the certificates are
 !> tried on the way, so most solves end within the first subproblem.
 module affine_solve
    use active_sets, only: guess_piece, take_full_steps
-   use affine, only: set_metric
-   use certificates, only: set_reference
-   use engine, only: scale_engine
+   use affine, only: scaled_size, set_metric
+   use affine_kkt, only: measure_point, offer_point
+   use engine, only: scale_engine, set_origin
    use host, only: is_halted
+   use incumbent, only: is_final, is_solution, no_incumbent
    use kinds, only: big, dp, is_finite
    use newton_system, only: first_boost
    use outcomes, only: accepted, infeasible, interrupted, out_of_memory, solved, stalled, &
-      unaccepted, unbounded
+                       unaccepted, unbounded
    use path_following, only: follow_path
+   use presolve, only: presolve_limits
    use progress, only: fresh_tally, note_step
    use proximal_step, only: move_centre
-   use solve_state, only: first_stiffness, least_stiffness, method_t, patience, seek_proof, &
-                          set_stiffness, solve_t, test
-   use stopping, only: primal
+   use reductions, only: presolve_multipliers
+   use solve_state, only: feasibility_phase, first_attempt, first_stiffness, least_stiffness, &
+                          method_t, only_test, passes, patience, seek_certificate, set_stiffness, &
+                          set_typical_sizes, solve_t
+   use termination, only: largest_residual
    implicit none
    private
-   public :: method_t, solve_t, begin_solve, find_trial, take_step, report_best
+   public :: prepare_problem, begin_solve, find_trial, take_step, report_best
 
 contains
 
-   !> Starts from (x, y). If that is `warm`, it may be a solution, or show the active set.
-   subroutine begin_solve(self, method, start, warm, keep_sides, outcome)
+   !> Presolves the user's limits, and scales the problem if its matrices are new.
+   subroutine prepare_problem(self, tol, status)
+      type(solve_t), intent(inout) :: self
+      real(dp), intent(in) :: tol
+      integer, intent(out) :: status
+
+      associate (e => self%engine, problem => self%engine%problem)
+         problem%lower = self%kkt%lower
+         problem%upper = self%kkt%upper
+         call presolve_limits(self%presolve, problem%rows, tol, problem%lower, problem%upper)
+         call set_origin(e)
+         status = 0
+         if (.not. e%scaled) call scale_engine(e, status)
+      end associate
+   end subroutine prepare_problem
+
+   !> Starts from self%start. If that is `warm`, it may be a solution, or show the active set.
+   subroutine begin_solve(self, method, attempt, warm, keep_sides, outcome)
       type(solve_t), intent(inout) :: self
       type(method_t), intent(in) :: method
-      real(dp), intent(in) :: start(self%engine%problem%n + self%engine%problem%m)
+      integer, intent(in) :: attempt
       logical, intent(in) :: warm
-      logical, intent(in) :: keep_sides !! the last active set belongs to this start
+      logical, intent(in) :: keep_sides !! the active set in the engine belongs to this start
       integer, intent(out) :: outcome
+
+      logical :: flat
 
       associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n)
          self%method = method
-         if (problem%flat .neqv. self%is_flat) e%system%current = .false.
-         problem%flat = self%is_flat
-         self%has_ray = .false.
-         self%feasibility = .false.
+         self%attempt = attempt
          self%warm = warm
-         self%restarts = 0
+         flat = self%is_flat .or. attempt == feasibility_phase
+         if (problem%flat .neqv. flat) e%system%current = .false.
+         problem%flat = flat
+         if (attempt == feasibility_phase) then
+            problem%q = 0
+            self%method%adaptive = 1
+            self%method%c = 0
+         end if
+         call prepare_problem(self, method%tol, outcome)
+         if (outcome /= 0) return
+         call set_metric(problem, e%unit)
+         problem%length = e%length
+         call begin_test(self, .not. keep_sides)
+         if (method%scaled == 0) problem%metric = 1
+         call set_stiffness(self, least_stiffness)
+         if (self%method%c > 0) call set_stiffness(self, 1/method%c)
+
          self%tally = fresh_tally
-         e%verdict%tol = method%tol
-         e%verdict%best_miss = big
+         self%steps = -1
          e%system%next_boost = first_boost
          e%system%relief = 1
          e%pieces%negligible = 1.0e-14_dp
-         e%trial(:n) = min(max(start(:n), problem%lower(:n)), problem%upper(:n))
-         e%trial(n + 1:) = merge(start(n + 1:), 0.0_dp, is_finite(merge(problem%upper(n + 1:), &
-                                 problem%lower(n + 1:), start(n + 1:) > 0)))
+         e%trial = self%start
+         e%trial(:n) = min(max(e%trial(:n), problem%lower(:n)), problem%upper(:n))
+         if (.not. keep_sides) e%pieces%side = 0
+         call presolve_multipliers(self%presolve%stack(:self%presolve%count), n, e%trial(n + 1:), &
+                                   e%pieces%side)
          problem%centre = e%trial
          e%pieces%v = e%trial
-         call set_reference(e%proof, problem, e%trial)
-         outcome = 0
-         if (.not. e%scaled) call scale_engine(e, outcome)
-         if (outcome /= 0) return
-         if (method%scaled == 0) then
-            problem%metric = 1
-         else
-            call set_metric(problem, e%unit)
+         self%on_path = attempt /= first_attempt .or. &
+                        .not. (warm .or. (.not. problem%flat .and. .not. e%system%sparse))
+         if (.not. (self%on_path .or. keep_sides)) call guess_piece(e%pieces, problem)
+
+         outcome = merge(solved, unaccepted, is_final(self%kkt%incumbent, method%tol))
+         if (outcome == unaccepted .and. self%presolve%conflict > 0 .and. attempt /= only_test) then
+            e%scratch = 0
+            e%scratch(n + self%presolve%conflict) = self%presolve%conflict_side
+            call seek_certificate(self, e%scratch, outcome)
          end if
-         problem%length = e%length
-         self%on_path = .not. (warm .or. (.not. problem%flat .and. .not. e%system%sparse))
-         if (method%c > 0) then
-            call set_stiffness(self, 1/method%c)
-         else
-            call set_stiffness(self, least_stiffness)
-         end if
-         outcome = unaccepted
-         if (.not. keep_sides) then
-            if (test(self, e%trial, .false.)) outcome = solved
-            if (.not. self%on_path) call guess_piece(e%pieces, problem)
-         end if
-         self%steps = -1
       end associate
    end subroutine begin_solve
+
+   !> Moves the start inside its limits. Unless `now`, it is measured only if the solve fails.
+   subroutine begin_test(self, now)
+      type(solve_t), intent(inout) :: self
+      logical, intent(in) :: now
+
+      associate (kkt => self%kkt, problem => self%engine%problem, n => self%engine%problem%n, &
+                 x => self%start(:self%engine%problem%n), &
+                 y => self%start(self%engine%problem%n + 1:))
+         x = min(max(x, kkt%lower(:n)), kkt%upper(:n))
+         y = merge(y, 0.0_dp, is_finite(merge(kkt%upper(n + 1:), kkt%lower(n + 1:), y > 0)))
+         call set_typical_sizes(self)
+         kkt%test%reference_gradient = abs(self%engine%origin_values(:n))
+         kkt%test%q_norm = maxval(abs(problem%q)/kkt%test%probability)
+         kkt%incumbent = no_incumbent
+         if (now) then
+            call measure_start(self)
+            call offer_point(kkt, problem, self%method%tol)
+         else
+            kkt%incumbent%at_start = big
+         end if
+      end associate
+   end subroutine begin_test
+
+   subroutine measure_start(self)
+      type(solve_t), intent(inout) :: self
+
+      self%kkt%v = self%start
+      call measure_point(self%kkt, self%engine%problem, self%presolve%stack(:0))
+   end subroutine measure_start
 
    !> Works on the subproblem until a trial point passes the method's test, or the solve ends.
    subroutine find_trial(self, tolerance, outcome)
@@ -84,18 +138,10 @@ contains
       real(dp), intent(in) :: tolerance !! of the acceptance test
       integer, intent(out) :: outcome
 
-      do
-         outcome = unaccepted
-         if (is_halted(self%engine%watch)) outcome = interrupted
-         if (outcome == unaccepted .and. .not. self%on_path) call try_pieces(self, outcome)
-         if (outcome == unaccepted) call follow_path(self, tolerance, outcome)
-         if (outcome == stalled .or. outcome == unbounded) call reconsider(self, outcome)
-         if (outcome /= unaccepted) exit
-      end do
-      if (outcome == solved .and. self%feasibility) then
-         outcome = merge(unbounded, stalled, self%has_ray)
-         if (self%has_ray) self%engine%proof%v = self%ray
-      end if
+      outcome = unaccepted
+      if (is_halted(self%engine%watch)) outcome = interrupted
+      if (outcome == unaccepted .and. .not. self%on_path) call try_pieces(self, outcome)
+      if (outcome == unaccepted) call follow_path(self, tolerance, outcome)
    end subroutine find_trial
 
    subroutine take_step(self)
@@ -119,6 +165,7 @@ contains
       integer, intent(out) :: outcome
 
       integer, parameter :: max_steps = 25
+      real(dp), parameter :: farthest = 1.0e4_dp
       integer :: status, round
       logical :: found
 
@@ -130,108 +177,65 @@ contains
             self%on_path = .not. found
             self%steps = -1
             if (.not. found) return
+            ! A singular piece may send x so far along the solutions that f loses its digits.
+            self%on_path = self%stiffness <= first_stiffness .and. &
+                           scaled_size(e%problem, pieces%v, e%problem%centre, 1, e%problem%n) &
+                           > farthest*e%problem%length
+            if (self%on_path) return
             outcome = solved
-            if (test(self, pieces%v, .false.)) return
+            if (passes(self, pieces%v)) return
             if (self%stiffness > first_stiffness) exit
          end do
          e%trial = pieces%v
          e%error = 0
          e%scratch = e%trial - e%problem%centre
-         call seek_proof(self, e%scratch, outcome)
+         call seek_certificate(self, e%scratch, outcome)
          if (outcome /= unaccepted) return
          outcome = accepted
-         call note_step(self%tally, e%verdict%miss, 0.999_dp, .true.)
+         call note_step(self%tally, self%kkt%merit, &
+                        merge(0.999_dp, 0.5_dp, self%stiffness > first_stiffness), .true.)
          if (self%stiffness > first_stiffness) then
             if (self%tally%idle > 25*patience) outcome = stalled
+            if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
          else if (self%tally%idle > 0 .and. pieces%negligible > 0) then
             pieces%negligible = 0
          else if (self%tally%idle > 1) then
-            outcome = solved
-            if (test(self, pieces%v, .true.)) return
-            outcome = unaccepted
+            outcome = merge(solved, unaccepted, is_solution(self%kkt%incumbent, self%method%tol))
             self%on_path = .true.
          end if
       end associate
    end subroutine try_pieces
 
-   !> A ray proves nothing without a feasible point, and a stall may hide that there is none. The
-   !> region alone settles both, with no F to blur the proof. Other stalls get a fresh path.
-   subroutine reconsider(self, outcome)
-      type(solve_t), intent(inout) :: self
-      integer, intent(inout) :: outcome
-
-      integer :: status
-
-      associate (e => self%engine, problem => self%engine%problem)
-         if (outcome == stalled .and. self%restarts == 0 .and. self%method%adaptive /= 0) then
-            self%restarts = 1
-            ! A wrong piece may have left the centre with multipliers that all but cancel.
-            problem%centre(problem%n + 1:) = 0
-         else if (self%feasibility) then
-            return
-         else if (outcome == stalled .and. e%verdict%best_residuals(primal) <= e%verdict%tol) then
-            return
-         else
-            status = 0
-            if (.not. allocated(self%ray)) allocate (self%ray(size(e%trial)), stat=status)
-            if (status == 0 .and. .not. allocated(self%kept_q)) then
-               allocate (self%kept_q(problem%n), stat=status)
-            end if
-            if (status /= 0) then
-               outcome = out_of_memory
-               return
-            end if
-            self%has_ray = outcome == unbounded
-            self%ray = merge(e%proof%v, e%verdict%best, self%has_ray)
-            self%kept_q = problem%q
-            self%feasibility = .true.
-            self%restarts = 0
-            self%method%adaptive = 1
-            self%method%c = 0
-            problem%q = 0
-            problem%flat = .true.
-            ! After a stall the best point is nearer to any conflict than the start was.
-            e%trial = merge(e%proof%origin, e%verdict%best, self%has_ray)
-            call set_reference(e%proof, problem, e%trial)
-            problem%centre = e%proof%origin
-            e%system%current = .false.
-            e%verdict%best_miss = big
-         end if
-      end associate
-      self%on_path = .true.
-      self%steps = -1
-      outcome = unaccepted
-   end subroutine reconsider
-
-   !> Makes the verdict's best point the one to report. At the end, restores the problem first.
-   !> A stalled solve whose last point passes the test after all is solved.
+   !> Offers the last trial point too. A solve that `ends` with a point that passes is solved,
+   !> unless it has found a ray, or the conflict that a feasibility phase is to find. One that
+   !> fails does no worse than its start.
    subroutine report_best(self, outcome, ends)
       type(solve_t), intent(inout) :: self
       integer, intent(inout) :: outcome
       logical, intent(in) :: ends
 
-      logical :: passes
+      logical :: is_certified
 
-      passes = .false.
-      associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n)
-         if (self%feasibility .and. ends) then
-            e%trial = e%verdict%best
-            if (e%verdict%best_miss >= big) e%trial = e%proof%origin
-            if (.not. (self%has_ray .or. outcome == infeasible)) e%trial = self%ray
-            self%feasibility = .false.
-            problem%q = self%kept_q
-            problem%flat = self%is_flat
-            e%system%current = .false.
-            e%verdict%best_miss = big
-            passes = test(self, e%trial, outcome == unbounded)
-         else if (outcome /= solved) then
-            if (e%verdict%best_miss >= big) passes = test(self, e%proof%origin, .false.)
+      if (outcome == solved .or. outcome == out_of_memory) return
+      is_certified = outcome == unbounded .or. &
+                     (outcome == infeasible .and. self%attempt == feasibility_phase)
+      associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n, &
+                 kkt => self%kkt)
+         if (self%attempt /= only_test) then
             e%scratch = e%trial
             e%scratch(:n) = min(max(e%trial(:n), problem%lower(:n)), problem%upper(:n))
-            passes = test(self, e%scratch, .false.)
+            if (passes(self, e%scratch) .and. .not. is_certified) outcome = solved
          end if
+         if (.not. ends) return
+         if (kkt%incumbent%at_start >= big) then
+            call measure_start(self)
+            if (largest_residual(kkt%residuals) <= largest_residual(kkt%incumbent%residuals)) then
+               kkt%incumbent = no_incumbent
+               call offer_point(kkt, problem, self%method%tol)
+            end if
+         end if
+         if (is_solution(kkt%incumbent, self%method%tol) .and. .not. is_certified) outcome = solved
       end associate
-      if (passes .and. outcome == stalled) outcome = solved
    end subroutine report_best
 
 end module affine_solve

@@ -1,31 +1,30 @@
 !> All that the solves of one affine problem keep: its units, factors, active set and path.
 module engine
    use active_sets, only: allocate_pieces, pieces_t
-   use affine, only: affine_t, allocate_affine, set_metric
+   use affine, only: affine_t, allocate_affine, multiply_saddle, set_metric
    use walls, only: path_t
-   use certificates, only: allocate_proof, proof_t
    use equilibration, only: balance_units, find_units
    use host, only: watch_t
    use kinds, only: dp
    use newton_system, only: allocate_system, load_system, system_t
    use outcomes, only: out_of_memory
-   use verdict, only: allocate_verdict, verdict_t
    implicit none
    private
-   public :: engine_t, allocate_engine, scale_engine, rebalance
+   public :: engine_t, allocate_engine, set_origin, scale_engine, rebalance
 
    type :: engine_t
       type(affine_t) :: problem
       type(system_t), allocatable :: system !! a scenario may bring its own
       type(pieces_t) :: pieces
       type(path_t) :: path
-      type(proof_t) :: proof     !! its origin is the start of the solve
-      type(verdict_t) :: verdict
       type(watch_t) :: watch
       logical :: scaled = .false.        !! `unit` belongs to the present matrices
       real(dp), allocatable :: unit(:)
       real(dp) :: length
       real(dp), allocatable :: trial(:), error(:) !! a trial point, and its residual (r_x, r_y)
+      !> The point of the box nearest to 0, with y = 0; and F and A x there. Scaling and cold starts
+      !> work from it, so they depend on the data alone.
+      real(dp), allocatable :: origin(:), origin_values(:)
       real(dp), allocatable :: scratch(:)
    end type engine_t
 
@@ -37,16 +36,25 @@ contains
       integer, intent(out) :: status
 
       allocate (self%unit(n + m), self%trial(n + m), self%error(n + m), self%scratch(n + m), &
-                self%system, stat=status)
+                self%origin(n + m), self%origin_values(n + m), self%system, stat=status)
       if (status == 0) call allocate_affine(self%problem, n, m, status)
       if (status == 0) call allocate_system(self%system, n, m, status)
       if (status == 0) call allocate_pieces(self%pieces, n, m, status)
-      if (status == 0) call allocate_proof(self%proof, n, m, status)
-      if (status == 0) call allocate_verdict(self%verdict, n, m, status)
       if (status /= 0) status = out_of_memory
    end subroutine allocate_engine
 
-   !> Takes in new matrices. Requires the reference point of `proof`.
+   subroutine set_origin(self)
+      type(engine_t), intent(inout) :: self
+
+      associate (problem => self%problem, n => self%problem%n)
+         self%origin(:n) = min(max(0.0_dp, problem%lower(:n)), problem%upper(:n))
+         self%origin(n + 1:) = 0
+         call multiply_saddle(problem, self%origin, self%origin_values)
+         self%origin_values(:n) = self%origin_values(:n) + problem%q
+      end associate
+   end subroutine set_origin
+
+   !> Takes in new matrices. Requires `set_origin`.
    subroutine scale_engine(self, status)
       type(engine_t), intent(inout) :: self
       integer, intent(out) :: status
@@ -54,9 +62,9 @@ contains
       associate (problem => self%problem, n => self%problem%n)
          call load_system(self%system, problem, status)
          if (status /= 0) return
-         self%scratch(:n) = self%proof%origin(:n)
-         self%scratch(n + 1:) = self%proof%values(n + 1:)
-         call find_units(problem%top, problem%symmetric, problem%rows, self%proof%values, &
+         self%scratch(:n) = self%origin(:n)
+         self%scratch(n + 1:) = self%origin_values(n + 1:)
+         call find_units(problem%top, problem%symmetric, problem%rows, self%origin_values, &
                          self%scratch, problem%lower, problem%upper, self%unit, self%length, &
                          self%system%directions)
       end associate
@@ -64,17 +72,20 @@ contains
    end subroutine scale_engine
 
    !> Sets the metric from the units, with forces and lengths balanced for the present data.
-   subroutine rebalance(self)
+   subroutine rebalance(self, equilibrated)
       type(engine_t), intent(inout) :: self
+      logical, intent(in) :: equilibrated !! else from the user's units
 
       associate (problem => self%problem, n => self%problem%n)
-         self%scratch(:n) = self%proof%origin(:n)
-         self%scratch(n + 1:) = self%proof%values(n + 1:)
-         self%error = self%unit
-         call balance_units(problem%top, self%proof%values, self%scratch, problem%lower, &
+         self%scratch(:n) = self%origin(:n)
+         self%scratch(n + 1:) = self%origin_values(n + 1:)
+         self%error = merge(self%unit, 1/problem%presence, equilibrated)
+         call balance_units(problem%top, self%origin_values, self%scratch, problem%lower, &
                             problem%upper, self%error, problem%length)
          call set_metric(problem, self%error)
-         if (any(problem%presence < 1)) problem%length = self%length*self%unit(1)/self%error(1)
+         if (equilibrated .and. any(problem%presence < 1)) then
+            problem%length = self%length*self%unit(1)/self%error(1)
+         end if
       end associate
    end subroutine rebalance
 

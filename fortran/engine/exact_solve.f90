@@ -64,7 +64,7 @@ contains
       next_try = near_end
       record = big
       tally = fresh_tally
-      call start_path(e%path, e%problem, e%system, e%watch, e%trial, 1.0_dp, status)
+      call start_path(e%path, e%problem, e%system, e%watch, e%trial, status)
       do step = 1, max_path_steps
          if (is_halted(e%watch)) status = interrupted
          if (status /= 0) exit

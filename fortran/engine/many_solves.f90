@@ -1,8 +1,7 @@
 !> Many problems that share their matrices, solved in threads.
 module many_solves
    use omp_lib, only: omp_get_thread_num
-   use certificates, only: set_reference
-   use engine, only: scale_engine
+   use affine_solve, only: prepare_problem
    use host, only: is_halted, new_watch
    use kinds, only: dp
    use newton_system, only: load_system
@@ -26,15 +25,7 @@ contains
 
       integer :: taken, finished
 
-      status = 0
-      associate (e => model%solve%engine, problem => model%solve%engine%problem)
-         if (.not. e%scaled) then
-            e%trial(:problem%n) = min(max(0.0_dp, problem%lower(:problem%n)), &
-                                      problem%upper(:problem%n))
-            call set_reference(e%proof, problem, e%trial)
-            call scale_engine(e, status)
-         end if
-      end associate
+      call prepare_problem(model%solve, model%record%method%tol, status)
       if (status /= 0) return
       taken = 0
       finished = 0

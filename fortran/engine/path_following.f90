@@ -5,13 +5,14 @@ module path_following
    use central_path, only: correct, extrapolate, predict
    use engine, only: rebalance
    use host, only: is_halted
-   use kinds, only: big, dp, is_finite
+   use incumbent, only: is_solution
+   use kinds, only: dp, is_finite
    use outcomes, only: accepted, interrupted, solved, stalled, unaccepted
    use path_start, only: start_path
    use progress, only: fresh_tally, note_step
    use proximal_step, only: measure_trial, path_error
-   use solve_state, only: first_stiffness, patience, seek_proof, set_stiffness, settle, solve_t, &
-                          test
+   use solve_state, only: feasibility_phase, first_stiffness, passes, patience, restart, &
+                          seek_certificate, set_stiffness, set_typical_sizes, solve_t
    use walls, only: locate
    implicit none
    private
@@ -19,7 +20,8 @@ module path_following
 
    !> On the path, 1/c follows the gap down to this; and the factors start with this boost.
    real(dp), parameter :: path_stiffness = 1.0e-18_dp, path_boost = 1.0e-9_dp
-   integer, parameter :: max_path_steps = 300
+   !> Far from the end, the gap may grow for many short steps before it falls.
+   integer, parameter :: max_path_steps = 300, far_patience = 40
    !> The part of the first gap from which the end of the path is worth testing after a long step,
    !> polishing, and testing after any step.
    real(dp), parameter :: near_end = 1.0e-6_dp, at_end = 1.0e-10_dp, past_end = 1.0e-12_dp
@@ -69,47 +71,60 @@ contains
       end associate
    end subroutine follow_path
 
+   !> Unless the user chose c, the path owes nothing to the start.
    subroutine enter_path(self, status)
       type(solve_t), intent(inout) :: self
       integer, intent(out) :: status
 
-      associate (e => self%engine)
-         if (self%method%scaled /= 0 .and. self%method%c <= 0) call rebalance(e)
-         call set_stiffness(self, merge(self%stiffness, first_stiffness, self%method%c > 0))
-         if (self%method%adaptive /= 0) e%system%next_boost = path_boost
-         call start_path(e%path, e%problem, e%system, e%watch, e%proof%origin, &
-                         1.0e3_dp**self%restarts, status)
+      associate (e => self%engine, method => self%method)
+         if (method%scaled /= 0 .and. method%c <= 0) then
+            call rebalance(e, self%attempt /= restart)
+            if (self%attempt /= restart) call set_typical_sizes(self)
+         end if
+         if (method%adaptive /= 0 .and. method%c <= 0) e%problem%centre = e%origin
+         call set_stiffness(self, merge(self%stiffness, first_stiffness, method%c > 0))
+         if (method%adaptive /= 0) e%system%next_boost = path_boost
+         call start_path(e%path, e%problem, e%system, e%watch, e%origin, status)
       end associate
       self%steps = 0
-      self%tested = 0
       self%balance = 1
       self%tally = fresh_tally
-      self%best_miss = big
       self%polished_at = at_end
    end subroutine enter_path
 
-   !> Keeps the scaled forces about as large as the scaled distance travelled. That moves weight
-   !> between the proximal terms of x and y, and leaves their product alone.
+   !> Moves weight between the regularisation of x and that of y, and leaves their product alone.
+   !> Each leaves a residual in proportion to its step, so the scaled steps are kept about equal.
    subroutine keep_balance(self)
       type(solve_t), intent(inout) :: self
 
-      real(dp), parameter :: slack_factor = 4, widest = 1.0e6_dp
+      real(dp), parameter :: least_change = 4, most_change = 5, widest = 1.0e6_dp
+      !> Along a ray, or a face of solutions, dx is long without any need, and the rows would yield.
+      real(dp), parameter :: lowest = 1.0e-2_dp
       real(dp) :: length, force, factor
 
       associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n, &
-                 metric => self%engine%problem%metric, v => self%engine%path%v)
-         length = norm2((v(:n) - e%proof%origin(:n))*metric(:n))
-         force = max(norm2(v(n + 1:)*metric(n + 1:)), norm2(e%path%values(:n)/metric(:n)), &
-                     norm2(e%proof%values(:n)/metric(:n)))
+                 metric => self%engine%problem%metric, path => self%engine%path)
+         length = norm2((path%v(:n) - e%origin(:n))*metric(:n))
+         force = max(norm2(path%v(n + 1:)*metric(n + 1:)), norm2(path%values(:n)/metric(:n)), &
+                     norm2(e%origin_values(:n)/metric(:n)))
          if (.not. (length > 0 .and. force > 0)) return
          ! A component that has gone much farther than the rest must not be held back by the boost.
          associate (relief => e%system%relief(:n))
-            relief = abs(v(:n) - e%proof%origin(:n))*metric(:n)
+            relief = abs(path%v(:n) - e%origin(:n))*metric(:n)
             relief = 1/(1 + relief*(n/sum(relief)))
          end associate
-         factor = min(max(self%balance*sqrt(force/length), 1/widest), widest)/self%balance
-         if (factor < slack_factor .and. factor > 1/slack_factor) return
-         self%balance = self%balance*factor
+         factor = sqrt(force/length)
+         if (self%steps > 1) then
+            associate (dx => norm2(path%step%v(:n)*metric(:n)), &
+                       dy => norm2(path%step%v(n + 1:)*metric(n + 1:)))
+               if (.not. (dx > 0 .and. dy > 0)) return
+               factor = min(max(sqrt(dy/dx), 1/most_change), most_change)
+            end associate
+            factor = min(max(self%balance*factor, lowest), widest)/self%balance
+         end if
+         factor = min(max(factor, 1/widest), widest)
+         if (factor < least_change .and. factor > 1/least_change) return
+         if (self%steps > 1) self%balance = self%balance*factor
          metric(:n) = metric(:n)*factor
          metric(n + 1:) = metric(n + 1:)/factor
          problem%length = min(problem%length*max(factor, 1/factor), sqrt(length*force/n))
@@ -119,7 +134,7 @@ contains
       end associate
    end subroutine keep_balance
 
-   !> After a predictor: tests the end of the path, seeks a proof, and notices a stall.
+   !> After a predictor: tests the end of the path, seeks a certificate, and notices a stall.
    subroutine review(self, near, outcome)
       type(solve_t), intent(inout) :: self
       logical, intent(in) :: near
@@ -133,40 +148,38 @@ contains
          outcome = solved
          share = path%mu/path%first_mu
          call extrapolate(path, problem, e%trial, e%pieces%side)
-         if (near .or. self%feasibility .or. self%tally%idle > 4) then
-            if (test(self, e%trial, .false.)) return
-            self%tested = self%tested + 1
-            if (e%verdict%miss < self%best_miss/4) self%tested = 0
-            self%best_miss = min(self%best_miss, e%verdict%miss)
+         if (near .or. self%attempt == feasibility_phase .or. self%tally%idle > 4) then
+            if (passes(self, e%trial)) return
             if (share <= self%polished_at .and. path%predicted > path%mu/100 .and. &
                 .not. problem%flat) then
                self%polished_at = share*1.0e-4_dp
                e%pieces%v = e%trial
                call take_full_steps(e%pieces, problem, e%system, e%watch, 2, 0, found, status)
                if (found) then
-                  if (test(self, e%pieces%v, .false.)) return
+                  if (passes(self, e%pieces%v)) return
                end if
                if (status == 0) call predict(path, problem, e%system, e%watch, .false., status)
                outcome = merge(solved, status, status == 0)
                if (status /= 0) return
-            end if
-            if (self%tested >= 2) then
-               if (settle(self)) return
             end if
          end if
 
          merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
          call note_step(self%tally, merit, 0.8_dp, .true.)
          outcome = unaccepted
-         if (self%tally%idle > 0 .or. path%walls == 0) then
-            call seek_proof(self, path%step%v, outcome)
-            e%scratch = path%v - e%proof%origin
-            if (outcome == unaccepted) call seek_proof(self, e%scratch, outcome)
+         if (self%tally%idle > 0 .or. path%walls == 0 .or. self%attempt == feasibility_phase) then
+            call seek_certificate(self, path%step%v, outcome)
+            e%scratch = path%v - e%origin
+            if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
          end if
          if (outcome /= unaccepted) return
-         if (self%tally%idle > merge(patience, 2*patience, near) .or. &
+         if (near .and. self%tally%idle > 1) then
+            if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
+         end if
+         if (outcome /= unaccepted) return
+         if (self%tally%idle > merge(patience, far_patience, near) .or. &
              self%steps > max_path_steps .or. &
-             .not. is_finite(merit)) outcome = merge(solved, stalled, settle(self))
+             .not. is_finite(merit)) outcome = stalled
       end associate
    end subroutine review
 

@@ -13,13 +13,12 @@ module path_start
 contains
 
    !> Lists the walls, and finds a centred point near `origin`, whose x must be inside the bounds.
-   subroutine start_path(self, problem, system, watch, origin, boldness, status)
+   subroutine start_path(self, problem, system, watch, origin, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       type(system_t), intent(inout) :: system
       type(watch_t), intent(inout) :: watch
       real(dp), intent(in) :: origin(problem%n + problem%m)
-      real(dp), intent(in) :: boldness !! the factor by which to start farther from the walls
       integer, intent(out) :: status
 
       real(dp) :: error
@@ -53,7 +52,7 @@ contains
          if (.not. problem%flat) v(:n) = v(:n) + u(:n)
          call evaluate(problem, v, self%values)
       end associate
-      call centre_walls(self, problem, boldness)
+      call centre_walls(self, problem)
       self%step%primal = 0
       self%step%dual = 0
       self%first_mu = max(self%mu, tiny(1.0_dp))
@@ -61,10 +60,9 @@ contains
 
    !> Mehrotra's shifts, which bring every slack and multiplier well away from zero. A distant
    !> wall gets a small multiplier, so that it does not set the scale of the others.
-   pure subroutine centre_walls(self, problem, boldness)
+   pure subroutine centre_walls(self, problem)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      real(dp), intent(in) :: boldness
 
       real(dp) :: unit, slack, force, shortest, weakest
       integer :: j, k
@@ -90,8 +88,6 @@ contains
          force = 1.5_dp*weakest + force/2
          if (slack < 1.0e-8_dp*problem%length) slack = max(slack, 1.0e-2_dp*problem%length)
          if (force < 1.0e-8_dp*problem%length) force = max(force, 1.0e-2_dp*problem%length)
-         slack = boldness*slack
-         force = boldness*force
          do k = 1, w
             unit = unit_of(problem, self%owner(k))
             t(k) = t(k) + slack

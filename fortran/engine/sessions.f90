@@ -1,21 +1,26 @@
 !> An affine problem that its owner keeps between calls, updates and solves again.
 !>
-!> An answer holds x, y, z, a certificate of length max(n, m), and then eight numbers: c, the
-!> objective, three residuals, the outcome, the outer iterations and the factorisations.
+!> An answer holds x, y, z, a certificate of length max(n, m), and then nine numbers: c, the
+!> objective, three residuals, the attainable tol, the outcome, the outer iterations and the
+!> factorisations.
 module sessions
    use, intrinsic :: iso_c_binding, only: c_int
-   use affine_solve, only: begin_solve, find_trial, method_t, report_best, solve_t, take_step
-   use engine, only: allocate_engine
+   use affine_solve, only: begin_solve, find_trial, report_best, take_step
    use host, only: host_t, is_aborted
-   use kinds, only: big, dp, is_finite
+   use kinds, only: dp, infinity, is_finite
    use lapack, only: lapack_t
    use matrices, only: matrix_t, row_of, row_t
    use newton_system, only: load_system
    use outcomes, only: aborted, accepted, infeasible, out_of_memory, solved, unaccepted, unbounded
+   use presolve, only: analyse_rows
+   use solve_state, only: allocate_solve, first_attempt, method_t, only_test, solve_t
    implicit none
    private
    public :: session_t, session_record_t, open_session, load_matrices, are_valid, set_vectors
    public :: iterate, solve_whole, weigh
+
+   !> A limit of this size or more is infinite. Mirrored in checks.py.
+   real(dp), parameter :: infinite_limit = 1.0e20_dp
 
    !> Mirrored by `SessionRecord` in engine.py. The owner keeps it, and what it points to, alive.
    type, bind(c) :: session_record_t
@@ -44,7 +49,7 @@ contains
       associate (n => record%top%rows, m => record%rows%rows)
          self%record => record
          allocate (self%last(n + m), self%sides(n + m), stat=status)
-         if (status == 0) call allocate_engine(self%solve%engine, n, m, status)
+         if (status == 0) call allocate_solve(self%solve, n, m, status)
       end associate
       if (status /= 0) status = out_of_memory
       if (status == 0) call load_matrices(self)
@@ -69,6 +74,7 @@ contains
          end do
          self%solve%is_flat = i > problem%n
          problem%flat = self%solve%is_flat
+         call analyse_rows(self%solve%presolve, problem%rows)
       end associate
       self%solve%engine%scaled = .false.
    end subroutine load_matrices
@@ -80,7 +86,8 @@ contains
 
       associate (lower => vectors(n + 1:2*n + m), upper => vectors(2*n + m + 1:))
          are_valid = all(is_finite(vectors(:n))) .and. &
-                     all(lower <= upper .and. lower <= big .and. upper >= -big)
+                     all(lower <= upper .and. lower < infinite_limit .and. &
+                         upper > -infinite_limit)
       end associate
    end function are_valid
 
@@ -88,11 +95,13 @@ contains
       type(session_t), intent(inout) :: self
       real(dp), contiguous, intent(in) :: vectors(:)
 
-      associate (problem => self%solve%engine%problem, n => self%solve%engine%problem%n, &
+      associate (kkt => self%solve%kkt, n => self%solve%engine%problem%n, &
                  m => self%solve%engine%problem%m)
-         problem%q = vectors(:n)
-         problem%lower = vectors(n + 1:2*n + m)
-         problem%upper = vectors(2*n + m + 1:)
+         self%solve%engine%problem%q = vectors(:n)
+         kkt%lower = vectors(n + 1:2*n + m)
+         kkt%upper = vectors(2*n + m + 1:)
+         where (kkt%lower <= -infinite_limit) kkt%lower = -infinity()
+         where (kkt%upper >= infinite_limit) kkt%upper = infinity()
       end associate
    end subroutine set_vectors
 
@@ -109,6 +118,7 @@ contains
 
       associate (e => self%solve%engine)
          e%problem%presence = sqrt(max(probability, least))
+         self%solve%kkt%test%probability = e%problem%presence(:e%problem%n)**2
          e%unit = unit/e%problem%presence
          e%length = length
          call load_system(e%system, e%problem, status)
@@ -117,24 +127,26 @@ contains
    end subroutine weigh
 
    !> From `start`, if that is not empty; else from the last solution, if `warm` and there is one.
-   subroutine start_solve(self, start, warm, outcome)
+   subroutine start_solve(self, attempt, start, warm, outcome)
       type(session_t), intent(inout) :: self
+      integer, intent(in) :: attempt
       real(dp), contiguous, intent(in) :: start(:)
       logical, intent(in) :: warm
       integer, intent(out) :: outcome
 
-      associate (e => self%solve%engine, method => self%record%method)
-         e%system%factorisations = 0
+      logical :: resumes
+
+      associate (e => self%solve%engine)
+         if (attempt == first_attempt) e%system%factorisations = 0
          e%system%solves = 0
-         if (size(start) > 0) then
-            call begin_solve(self%solve, method, start, warm, .false., outcome)
-         else if (warm .and. self%has_solution) then
-            e%pieces%side = self%sides
-            call begin_solve(self%solve, method, self%last, .true., .true., outcome)
-         else
-            e%error = 0
-            call begin_solve(self%solve, method, e%error, .false., .false., outcome)
-         end if
+         resumes = size(start) == 0 .and. warm .and. self%has_solution
+         self%solve%start = 0
+         if (size(start) > 0) self%solve%start = start
+         if (resumes) self%solve%start = self%last
+         if (resumes) e%pieces%side = self%sides
+         call begin_solve(self%solve, self%record%method, attempt, &
+                          resumes .or. (warm .and. size(start) > 0), &
+                          resumes .and. attempt == first_attempt, outcome)
       end associate
    end subroutine start_solve
 
@@ -147,26 +159,28 @@ contains
 
       integer :: ending
 
-      associate (e => self%solve%engine, verdict => self%solve%engine%verdict, &
+      associate (e => self%solve%engine, kkt => self%solve%kkt, &
                  n => self%solve%engine%problem%n, m => self%solve%engine%problem%m)
          ending = outcome
          if (is_aborted(e%watch%host)) ending = aborted
          answer = 0
          answer(size(answer) - 2:) = [ending, iterations, e%system%factorisations]
-         if (.not. e%scaled) return
-         answer(:n + m) = verdict%best
-         answer(n + m + 1:2*n + m) = verdict%best_z
-         associate (proof => answer(2*n + m + 1:))
-            if (outcome == unbounded) proof(:n) = e%proof%v(:n)/maxval(abs(e%proof%v(:n)))
-            if (outcome == infeasible) proof(:m) = e%proof%v(n + 1:)/maxval(abs(e%proof%v(n + 1:)))
+         if (.not. e%scaled .or. outcome == out_of_memory) return
+         answer(:n + m) = kkt%best
+         answer(n + m + 1:2*n + m) = kkt%best_z
+         associate (certificate => answer(2*n + m + 1:), v => self%solve%certificate%v)
+            if (outcome == unbounded) certificate(:n) = v(:n)/maxval(abs(v(:n)))
+            if (outcome == infeasible) certificate(:m) = v(n + 1:)/maxval(abs(v(n + 1:)))
          end associate
-         answer(size(answer) - 7) = 1/self%solve%stiffness
-         answer(size(answer) - 6) = verdict%best_value
-         answer(size(answer) - 5:size(answer) - 3) = verdict%best_residuals
+         associate (best => kkt%incumbent%residuals)
+            answer(size(answer) - 8:size(answer) - 3) = [1/self%solve%stiffness, kkt%best_value, &
+                                                         best%primal, best%dual, best%gap, &
+                                                         best%attainable]
+         end associate
          if (outcome /= solved .or. .not. keep) return
          self%has_solution = .true.
-         self%last = verdict%best
-         self%sides(:n) = merge(nint(sign(1.0_dp, verdict%best_z)), 0, abs(verdict%best_z) > 0)
+         self%last = kkt%best
+         self%sides(:n) = merge(nint(sign(1.0_dp, kkt%best_z)), 0, abs(kkt%best_z) > 0)
          self%sides(n + 1:) = merge(nint(sign(1.0_dp, self%last(n + 1:))), 0, &
                                     abs(self%last(n + 1:)) > 0)
       end associate
@@ -174,9 +188,9 @@ contains
 
    !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and then
    !> the next one. `answer` is the best point so far. If this is the `last`, the solve is ended.
-   subroutine iterate(self, k, last, tolerance, start, warm, keep, answer)
+   subroutine iterate(self, attempt, k, last, tolerance, start, warm, keep, answer)
       type(session_t), intent(inout) :: self
-      integer, intent(in) :: k
+      integer, intent(in) :: attempt, k
       logical, intent(in) :: last, warm, keep
       real(dp), intent(in) :: tolerance !! of the acceptance test
       real(dp), contiguous, intent(in) :: start(:)
@@ -185,17 +199,20 @@ contains
       integer :: outcome, done
 
       outcome = unaccepted
-      if (k == 0) call start_solve(self, start, warm, outcome)
+      if (k == 0) call start_solve(self, attempt, start, warm, outcome)
       if (k > 0) call take_step(self%solve)
-      done = merge(k + 1, k, outcome == unaccepted)
-      if (outcome == unaccepted) call find_trial(self%solve, tolerance, outcome)
+      done = k
+      if (outcome == unaccepted .and. attempt /= only_test) then
+         done = k + 1
+         call find_trial(self%solve, tolerance, outcome)
+      end if
       if (self%solve%engine%scaled) then
          call report_best(self%solve, outcome, last .or. outcome /= accepted)
       end if
       call write_answer(self, outcome, done, keep, answer)
    end subroutine iterate
 
-   !> The whole outer loop, for threads that cannot return to the host between its iterations.
+   !> The whole first attempt, for threads that cannot return to the host between its iterations.
    subroutine solve_whole(self, tolerances, answer)
       type(session_t), intent(inout) :: self
       real(dp), contiguous, intent(in) :: tolerances(:)
@@ -203,9 +220,12 @@ contains
 
       integer :: k
 
+      if (size(tolerances) == 0) then
+         call iterate(self, only_test, 0, .true., 0.0_dp, tolerances, .true., .false., answer)
+      end if
       do k = 1, size(tolerances)
-         call iterate(self, k - 1, k == size(tolerances), tolerances(k), tolerances(:0), .true., &
-                      .false., answer)
+         call iterate(self, first_attempt, k - 1, k == size(tolerances), tolerances(k), &
+                      tolerances(:0), .true., .false., answer)
          if (nint(answer(size(answer) - 2)) /= accepted) return
       end do
    end subroutine solve_whole

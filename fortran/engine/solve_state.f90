@@ -2,17 +2,29 @@
 module solve_state
    use, intrinsic :: iso_c_binding, only: c_int
    use affine, only: scaled_size
-   use certificates, only: proves
-   use engine, only: engine_t
-   use kinds, only: big, dp
-   use outcomes, only: infeasible, unaccepted, unbounded
+   use affine_certificates, only: allocate_certificate, certificate_t, is_certificate
+   use affine_kkt, only: allocate_kkt, kkt_t, measure_point, offer_point
+   use engine, only: allocate_engine, engine_t
+   use incumbent, only: is_final
+   use kinds, only: dp
+   use matrices, only: add_transposed
+   use outcomes, only: infeasible, out_of_memory, unaccepted, unbounded
+   use presolve, only: allocate_presolve, presolve_t
    use progress, only: tally_t
-   use stopping, only: primal
-   use verdict, only: judge
+   use reductions, only: postsolve_multipliers
    implicit none
    private
-   public :: method_t, solve_t, set_stiffness, test, settle, seek_proof
-   public :: first_stiffness, least_stiffness, patience
+   public :: method_t, solve_t, allocate_solve, set_stiffness, set_typical_sizes, passes
+   public :: seek_certificate, first_stiffness, least_stiffness, patience
+   public :: first_attempt, only_test, restart, feasibility_phase
+
+   !> What a solve is for; see recovery.py. Mirrored by `Attempt` in engine.py.
+   enum, bind(c)
+      enumerator :: first_attempt = 0
+      enumerator :: only_test         !! of the start
+      enumerator :: restart           !! cold, in the user's units
+      enumerator :: feasibility_phase !! with F = 0
+   end enum
 
    !> Mirrored by `MethodRecord` in engine.py.
    type, bind(c) :: method_t
@@ -25,16 +37,18 @@ module solve_state
 
    type :: solve_t
       type(engine_t) :: engine
+      type(presolve_t) :: presolve
+      type(kkt_t) :: kkt
+      type(certificate_t) :: certificate
       type(method_t) :: method
-      real(dp) :: stiffness        !! 1/c, in the scaled problem
+      integer :: attempt
+      real(dp), allocatable :: start(:) !! (x, y), as the user would see it
+      real(dp) :: stiffness             !! 1/c, in the scaled problem
       logical :: on_path, warm
-      logical :: has_ray           !! and only a feasible point is still sought
-      logical :: feasibility       !! F has been dropped
-      logical :: is_flat           !! M = 0
-      integer :: restarts, steps, tested
+      logical :: is_flat                !! M = 0
+      integer :: steps
       type(tally_t) :: tally
-      real(dp) :: best_miss, polished_at, balance
-      real(dp), allocatable :: ray(:), kept_q(:)
+      real(dp) :: polished_at, balance
    end type solve_t
 
    !> 1/c starts here, and falls to the least.
@@ -43,6 +57,19 @@ module solve_state
    integer, parameter :: patience = 8
 
 contains
+
+   subroutine allocate_solve(self, n, m, status)
+      type(solve_t), intent(out) :: self
+      integer, intent(in) :: n, m
+      integer, intent(out) :: status
+
+      allocate (self%start(n + m), stat=status)
+      if (status == 0) call allocate_engine(self%engine, n, m, status)
+      if (status == 0) call allocate_presolve(self%presolve, m, status)
+      if (status == 0) call allocate_kkt(self%kkt, n, m, status)
+      if (status == 0) call allocate_certificate(self%certificate, n, m, status)
+      if (status /= 0) status = out_of_memory
+   end subroutine allocate_solve
 
    subroutine set_stiffness(self, stiffness)
       type(solve_t), intent(inout) :: self
@@ -55,53 +82,76 @@ contains
       end associate
    end subroutine set_stiffness
 
-   logical function test(self, v, settled)
+   !> Tells the termination test the sizes that the present metric expects.
+   subroutine set_typical_sizes(self)
+      type(solve_t), intent(inout) :: self
+
+      associate (test => self%kkt%test, e => self%engine, n => self%engine%problem%n)
+         test%typical = e%problem%length*e%problem%presence(:n)/e%problem%metric(:n)
+         test%reference_size = abs(e%origin(:n)) + test%typical
+      end associate
+   end subroutine set_typical_sizes
+
+   !> Tests a point of the presolved problem. True if the best point so far ends the solve.
+   logical function passes(self, v)
       type(solve_t), intent(inout) :: self
       real(dp), intent(in) :: v(self%engine%problem%n + self%engine%problem%m)
-      logical, intent(in) :: settled
 
-      associate (e => self%engine)
-         test = judge(e%verdict, e%problem, v, e%proof%origin, e%proof%values, settled)
-         if (self%feasibility .and. e%verdict%residuals(primal) <= e%verdict%tol) then
-            test = .true.
-            e%verdict%best = v
-            e%verdict%best_residuals = e%verdict%residuals
-         end if
+      associate (problem => self%engine%problem, kkt => self%kkt)
+         kkt%v = v
+         if (self%attempt == feasibility_phase) kkt%v(problem%n + 1:) = 0
+         call measure_point(kkt, problem, self%presolve%stack(:self%presolve%count))
+         call offer_point(kkt, problem, self%method%tol)
+         passes = is_final(kkt%incumbent, self%method%tol)
       end associate
-   end function test
+   end function passes
 
-   !> Tests the best point again, now that the steps have stopped improving on it.
-   logical function settle(self)
-      type(solve_t), intent(inout) :: self
-
-      associate (e => self%engine)
-         settle = e%verdict%best_miss < big
-         e%scratch = e%verdict%best
-         if (settle) settle = test(self, e%scratch, .true.)
-      end associate
-   end function settle
-
-   subroutine seek_proof(self, step, outcome)
+   !> Tries a step of the presolved problem as a certificate of each kind.
+   subroutine seek_certificate(self, step, outcome)
       type(solve_t), intent(inout) :: self
       real(dp), intent(in) :: step(self%engine%problem%n + self%engine%problem%m)
       integer, intent(out) :: outcome
 
-      real(dp) :: travel
+      real(dp) :: distance
 
       associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n, &
                  both => self%engine%problem%n + self%engine%problem%m)
-         travel = max(problem%length, scaled_size(problem, e%trial, e%proof%origin, 1, n))
-         outcome = infeasible
-         if (proves(e%proof, problem, step, n + 1, both, travel)) return
+         distance = max(problem%length, scaled_size(problem, e%trial, e%origin, 1, n))
          outcome = unaccepted
-         if (self%feasibility) return
-         outcome = unbounded
-         if (proves(e%proof, problem, step, 1, n, travel)) return
-         if (.not. problem%symmetric .and. both > n) then
-            if (proves(e%proof, problem, step, 1, both, problem%length)) return
+         if (holds(n + 1, both, distance)) then
+            outcome = infeasible
+            call postsolve_certificate(self)
+         else if (self%attempt == feasibility_phase) then
+            return
+         else if (holds(1, n, problem%length)) then
+            outcome = unbounded
+         else if (.not. problem%symmetric .and. both > n) then
+            if (holds(1, both, problem%length)) outcome = unbounded
          end if
-         outcome = unaccepted
       end associate
-   end subroutine seek_proof
+
+   contains
+
+      logical function holds(first, last, within)
+         integer, intent(in) :: first, last
+         real(dp), intent(in) :: within
+
+         holds = is_certificate(self%certificate, self%engine%problem, self%engine%origin, &
+                                self%engine%origin_values, step, first, last, within)
+      end function holds
+
+   end subroutine seek_certificate
+
+   !> Makes the weights of the presolved rows those of the user's.
+   subroutine postsolve_certificate(self)
+      type(solve_t), intent(inout) :: self
+
+      associate (problem => self%engine%problem, c => self%certificate, n => self%engine%problem%n)
+         c%product(:n) = 0
+         call add_transposed(problem%library, problem%rows, c%v(n + 1:), c%product(:n))
+         call postsolve_multipliers(self%presolve%stack(:self%presolve%count), problem%rows, &
+                                    c%zeros, c%v(n + 1:), c%product(:n))
+      end associate
+   end subroutine postsolve_certificate
 
 end module solve_state

@@ -81,27 +81,24 @@ contains
       end do
    end subroutine subtract_combination
 
-   !> From the pairs and the means of their shared parts: P_M e, and u = P_N d - P_M e. For each
-   !> scenario also <d, e>, |u|^2, its shared part, |d|^2 + |e|^2, and the largest of P_M e.
-   subroutine split_pairs(n, shared, count, weights, d, e, mean_d, mean_e, threads, disagreement, &
-                          u, products)
+   !> From the pairs and the means of their shared parts: u = P_N d - P_M e. For each scenario also
+   !> <d, e>, |u|^2, its shared part, and |d|^2 + |e|^2.
+   subroutine split_pairs(n, shared, count, weights, d, e, mean_d, mean_e, threads, u, products)
       integer, intent(in) :: n, shared, count, threads
       real(dp), intent(in), dimension(n, count) :: weights, d, e
       real(dp), intent(in), dimension(shared, count) :: mean_d, mean_e
-      real(dp), intent(out) :: disagreement(shared, count), u(n, count), products(5, count)
+      real(dp), intent(out) :: u(n, count), products(4, count)
 
       integer :: s
 
       !$omp parallel do num_threads(team(threads, n, count)) default(shared)
       do s = 1, count
-         disagreement(:, s) = e(:shared, s) - mean_e(:, s)
-         u(:shared, s) = mean_d(:, s) - disagreement(:, s)
+         u(:shared, s) = mean_d(:, s) - (e(:shared, s) - mean_e(:, s))
          u(shared + 1:, s) = d(shared + 1:, s)
          products(1, s) = sum(weights(:, s)*d(:, s)*e(:, s))
          products(3, s) = sum(weights(:shared, s)*u(:shared, s)**2)
          products(2, s) = products(3, s) + sum(weights(shared + 1:, s)*u(shared + 1:, s)**2)
          products(4, s) = sum(weights(:, s)*(d(:, s)**2 + e(:, s)**2))
-         products(5, s) = maxval(disagreement(:, s))
       end do
    end subroutine split_pairs
 

@@ -123,7 +123,7 @@ contains
 
       status = 0
       associate (n => self%record%n, first => self%starts(s) + 1, last => self%starts(s + 1))
-         fits = allocated(own%verdict%ledger%scratch)
+         fits = allocated(own%pieces%step)
          if (fits) fits = own%problem%m == last - first + 1
          if (.not. fits) call allocate_engine(own, n, last - first + 1, status)
          if (status /= 0) return

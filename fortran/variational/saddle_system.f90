@@ -2,18 +2,20 @@
 !>
 !>     K = [M, A'; -A, 0],
 !>
-!> in the user's units, solves with it, and judges points. Vectors here are scaled: the user's
+!> in the user's units, solves with it, and tests points. Vectors here are scaled: the user's
 !> (x, y) is `one` z, and H is `one` times the user's.
 module saddle_system
    use affine, only: multiply_saddle
-   use kinds, only: dp, eps
+   use affine_kkt, only: natural_residual
+   use kinds, only: dp
    use matrices, only: add_transposed_magnitudes, multiply_magnitudes
    use newton_system, only: factorise, first_boost, load_system, solve_system, true_error
    use sessions, only: session_t
-   use verdict, only: judge_values
+   use termination, only: measure, set_sizes
+   use vectors, only: dot
    implicit none
    private
-   public :: multiply_jacobian, sum_terms, solve_jacobian, judge_point
+   public :: multiply_jacobian, sum_terms, solve_jacobian, measure_kkt
 
 contains
 
@@ -80,49 +82,32 @@ contains
       end associate
    end subroutine solve_jacobian
 
-   !> The stopping test at z, for a Jacobian from nearby. F, J'y and `noise` are in the user's
-   !> units; `noise` is the error of each force beyond the `precision` of F.
-   subroutine judge_point(session, one, lower, upper, start, first_f, z, h, f, pull, noise, &
-                          precision, length, tol, settled, residuals, miss)
+   !> The termination test at z, for a Jacobian from nearby. All but z is in the user's units.
+   !> The results are left in the session's `kkt`.
+   subroutine measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length)
       type(session_t), intent(inout) :: session
       real(dp), contiguous, intent(in) :: one(:), lower(:), upper(:), start(:), first_f(:)
-      real(dp), contiguous, intent(in) :: z(:), h(:), f(:), pull(:), noise(:)
-      real(dp), intent(in) :: precision, length, tol
-      integer, intent(in) :: settled
-      real(dp), intent(out) :: residuals(3), miss
+      real(dp), contiguous, intent(in) :: z(:), g(:), f(:), jty(:), noise(:)
+      real(dp), intent(in) :: length
 
-      !> Noise excuses a force only up to this part of its size, now or at the start.
-      real(dp), parameter :: most_noise = 1.0e-4_dp
-      real(dp) :: coarse
-      logical :: passes
-
-      associate (verdict => session%solve%engine%verdict, problem => session%solve%engine%problem, &
-                 n => session%solve%engine%problem%n, v => session%solve%engine%trial, &
-                 origin => session%solve%engine%scratch, &
-                 errors => session%solve%engine%system%directions)
+      associate (kkt => session%solve%kkt, test => session%solve%kkt%test, &
+                 problem => session%solve%engine%problem, n => session%solve%engine%problem%n)
          problem%metric = 1/one
-         problem%length = length
-         problem%q = 0
-         problem%lower(:n) = lower(:n)*one(:n)
-         problem%upper(:n) = upper(:n)*one(:n)
-         problem%lower(n + 1:) = lower(n + 1:)/one(n + 1:)
-         problem%upper(n + 1:) = upper(n + 1:)/one(n + 1:)
-         v = z*one
-         origin(:n) = start(:n)*one(:n)
-         origin(n + 1:) = 0
-         verdict%tol = tol
-         verdict%best_miss = 0
-         verdict%operator = f
-         verdict%pull = pull
-         verdict%g = -h(n + 1:)/one(n + 1:)
-         coarse = merge(4*precision, 0.0_dp, precision > eps)
-         errors(:n, 1) = coarse*(abs(v(:n)) + abs(v(:n) - origin(:n)))
-         errors(:n, 2) = coarse*abs(f) &
-                         + min(noise, max(most_noise, tol)*max(abs(f), abs(pull), abs(first_f)))
-         passes = judge_values(verdict, problem, v, origin, first_f, settled /= 0, errors(:, :2))
-         residuals = verdict%residuals
-         miss = verdict%miss
+         kkt%lower = lower
+         kkt%upper = upper
+         kkt%v = z*one
+         kkt%operator = f
+         kkt%jty = jty
+         kkt%g = g
+         test%typical = length*one(:n)
+         test%reference_size = abs(start) + test%typical
+         test%reference_gradient = abs(first_f)
+         test%noise = noise
+         call set_sizes(test, kkt%v(:n))
+         call measure(test, kkt%v(:n), kkt%v(n + 1:), f, jty, g, abs(dot(n, f, kkt%v)), &
+                      [problem%rows], lower, upper, kkt%residuals, problem%top)
+         kkt%merit = natural_residual(kkt, problem)
       end associate
-   end subroutine judge_point
+   end subroutine measure_kkt
 
 end module saddle_system

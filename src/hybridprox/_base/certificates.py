@@ -1,31 +1,49 @@
-"""Proofs that a problem with functions has no solution, verified on the user's own data.
+"""Certificates that a problem with functions has no solution.
 
-The steps of a proximal method tend to such a proof when there is one. A step is only a
-candidate: its rounding noise is cut away at several levels, and each is checked. `scale` gives
-the size of each variable, so no check depends on the user's units.
+certificates.f90 checks the linearised problem. What it cannot see, the functions further off, is
+sampled here. `scale` gives the size of each variable, so no check depends on the user's units.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
-from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .. import _core
 from .differences import EPS
 from .matrices import densify, is_finite, row_norms
 from .region import Region
 from .types import Array, Matrix
 
-#: A sum that must vanish may keep this part of its terms.
-CANCELLED = 1e-8
-#: The least conflict among the rows, as a part of their terms, that rounding cannot explain.
-LEAST_CONFLICT = 1e-10
-#: What is left of such a sum must not matter within this many times the scale of x.
-RADIUS = 1e4
 #: A ray is followed for this many times the scale of x.
 RAY_LENGTH = 1e15
 POLISHING_STEPS = 3
-NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+
+
+def pruned(v: Array, weight: Array, over_ranks: Callable[[Any], Any] = float) -> Iterator[Array]:
+    """The candidate without ever larger entries of v weight. `over_ranks` takes a maximum."""
+    largest = float(over_ranks((abs(v) * weight).max(initial=0)))
+    for level in itertools.count(1) if 0 < largest < np.inf else ():
+        kept, is_last = _core.prune_candidate(v, weight, largest, level) if v.size else (v, False)
+        if over_ranks(level == 1 or (kept != v).any()):
+            yield (v := kept)
+        if over_ranks(is_last):
+            return
+
+
+def farkas_margin(by_variable: list[Array], by_row: list[Array]) -> float:
+    """From the arguments of `check_farkas`. Minus infinity if J'y has a defect."""
+    if not (by_variable[0].size and by_row[0].size):
+        return 0.0
+    margin, defect = _core.farkas_margin(by_variable, by_row)
+    return float(margin) if defect == 0 and margin == margin else -np.inf
+
+
+def is_blocked(change: Array, terms: Array, lower: Array, upper: Array) -> bool:
+    """Whether a direction runs into a limit of some row, given J d and |J| |d|."""
+    return bool(change.size and _core.recession_defect(change, terms, lower, upper) != 0)
 
 
 def infeasibility(region: Region, x: Array, scale: Array, candidates: list[Array]) -> Array | None:
@@ -38,23 +56,19 @@ def infeasibility(region: Region, x: Array, scale: Array, candidates: list[Array
     errors = [None if rows.jac else rows.differences.errors.copy() for rows in region.nonlinear]
     sizes = _entry_sizes(region, x, scale, blocks)
     norms = np.concatenate([row_norms(size, scale) for size in sizes])
+    weight = np.where(norms > 0, norms, norms.max(initial=0) or 1.0)
     for candidate in candidates:
-        for v in _cleaned(region.with_valid_signs(candidate), np.where(norms > 0, norms, np.inf)):
-            parts = region.split(v)
+        for kept in pruned(region.with_valid_signs(candidate), weight):
+            v: Array = kept / abs(kept).max()
+            parts, noise = region.split(v), np.zeros(x.size)
             slope = sum(block.T @ part for block, part in zip(blocks, parts, strict=True))
             terms = sum(_terms(size, part, scale) for size, part in zip(sizes, parts, strict=True))
-            doubt = sum(abs(p) @ e for e, p in zip(errors, parts, strict=False) if e is not None)
-            reach = np.where(slope > 0, x - region.lower, region.upper - x)
-            near = np.minimum(np.maximum(x - region.lower, region.upper - x), RADIUS * scale)
-            reach = np.where(
-                abs(slope) <= CANCELLED * terms + doubt, np.minimum(reach, near), reach
+            noise += sum(abs(p) @ e for e, p in zip(errors, parts, strict=False) if e is not None)
+            margin = farkas_margin(
+                [x, region.lower, region.upper, scale, *np.array([slope, terms]), noise],
+                [v, g, region.row_lower, region.row_upper],
             )
-            limit = np.where(v > 0, region.row_upper, np.where(v < 0, region.row_lower, 0))
-            conflict = v @ (g - limit) - abs(slope) @ reach - np.sum(doubt * near)
-            rounding = 100 * EPS * (abs(v) @ (abs(g) + abs(limit)) + terms @ abs(x))
-            if conflict > LEAST_CONFLICT * (abs(v) @ abs(g - limit)) + rounding and _stays_above(
-                region, x, scale, v, float(v @ g - conflict / 2)
-            ):
+            if margin > 0 and _stays_above(region, x, scale, v, float(v @ g - margin / 2)):
                 return v
     return None
 
@@ -135,10 +149,9 @@ def recession(
         np.where(np.isfinite(np.where(d > 0, region.upper, region.lower)), 0.0, d)
         for d in candidates
     )
-    for d in chain.from_iterable(_cleaned(d, 1 / scale) for d in unblocked):
-        change = region.linear @ d
-        limited = np.isfinite(np.where(change > 0, upper, lower))
-        if (limited & (abs(change) > CANCELLED * (size @ abs(d)))).any():
+    for kept in itertools.chain.from_iterable(pruned(d, 1 / scale) for d in unblocked):
+        d: Array = kept / abs(kept).max()
+        if is_blocked(region.linear @ d, size @ abs(d), lower, upper):
             continue
         steps = _ray_steps(x, scale, d)
         if keeps_falling(d, steps) and _rows_never_worsen(region, x, d, steps):
@@ -172,22 +185,8 @@ def _rows_never_worsen(region: Region, x: Array, d: Array, steps: list[float]) -
             row_norms(b, abs(d)) if isinstance(b, LinearOperator) else abs(b) @ abs(d)
             for b in blocks
         ]
-        allowed = CANCELLED * step * np.concatenate(rates)
-        if not (excess <= np.where(np.isfinite(allowed), allowed, 0)).all():
+        terms = step * np.concatenate(rates)
+        terms, zeros = np.where(np.isfinite(terms), terms, 0), np.zeros(k)
+        if is_blocked(np.maximum(excess, 0), terms, zeros, zeros):
             return False
     return True
-
-
-def _cleaned(vector: Array, scale: Array) -> Iterator[Array]:
-    """The vector at max-norm 1, then without ever larger entries of noise."""
-    if not (np.isfinite(vector).all() and vector.any()):
-        return
-    vector = vector / abs(vector).max()
-    size = abs(vector) * np.where(np.isfinite(scale), scale, 0)
-    last = -1
-    for level in NOISE_LEVELS:
-        kept = (size > level * size.max()) | (np.isinf(scale) & (vector != 0))
-        if kept.any() and kept.sum() != last:
-            last = kept.sum()
-            cleaned = np.where(kept, vector, 0.0)
-            yield cleaned / abs(cleaned).max()

@@ -13,6 +13,8 @@ from .. import _core
 from .types import Array, Matrix
 
 FLOAT = np.dtype(np.float64)
+#: A limit of this size or more is infinite, as in sessions.f90.
+INFINITE_LIMIT = 1e20
 #: See patterns.f90.
 _CANONICAL, _BROKEN = 0, 2
 
@@ -143,6 +145,11 @@ def as_limit(name: str, value: Any, none: float) -> Array:
     return as_real(name, value)
 
 
+def with_infinities(limits: Array) -> Array:
+    """A copy in which 1e20 and the like, by which other solvers mean infinity, are infinite."""
+    return np.where(abs(limits) >= INFINITE_LIMIT, np.copysign(np.inf, limits), limits)
+
+
 def as_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     """Copies of lower and upper limits, broadcast to `size`. Infinity means no limit."""
     limits = np.empty((2, size))
@@ -154,15 +161,20 @@ def as_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Arra
             )
         limits[side] = array
     low, high = limits[0], limits[1]
-    valid = (low <= high) & (low < np.inf) & (high > -np.inf)
+    valid = (low <= high) & (low < INFINITE_LIMIT) & (high > -INFINITE_LIMIT)
     if not valid.all():
         i = int(np.argmin(valid))
         cause = "is above" if low[i] > high[i] else "leaves no number below"
         if np.isnan(limits[:, i]).any():
             raise ValueError(f"{name} has a NaN limit at index {i}; use infinity for no limit")
+        hint = (
+            "" if low[i] > high[i] else f"; a limit of size {INFINITE_LIMIT:g} or more is infinite"
+        )
         raise ValueError(
             f"{name}, index {i}: the lower limit {low[i]:g} {cause} the upper limit {high[i]:g}"
+            + hint
         )
+    low[low <= -INFINITE_LIMIT], high[high >= INFINITE_LIMIT] = -np.inf, np.inf
     return low, high
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -14,18 +15,21 @@ from . import checks, matrices
 from .host import Host
 from .lapack import LAPACK, Lapack
 from .memory import out_of_memory
-from .monitor import Monitor
+from .monitor import Monitor, quiet_monitor
 from .native import Closer, HostRecord, MatrixView, view_of
 from .options import ProximalOptions
 from .outcomes import EXPLANATIONS, STATUSES, Outcome
-from .result import Result
+from .recovery import recover
+from .region import Region
+from .result import Result, stall_message
 from .scaling import Scaling
 from .types import Array, Matrix
 
 #: A problem is kept dense if it is this small, or if its data fill this part of their matrices.
 DENSE_SIZE, DENSE_SHARE = 24, 0.25
-#: An answer ends with c, the objective, three residuals, the outcome, and two counts.
-SCALARS = 8
+#: An answer ends with c, the objective, three residuals, the attainable tol, the outcome, and
+#: two counts.
+SCALARS = 9
 NO_START = np.empty(0)
 _STALL_HINT = " The problem may be nearly infeasible, or its data may span too many orders."
 
@@ -49,6 +53,15 @@ class Step(IntEnum):
     PROJECTION = 1
     TAKE_TRIAL = 2
     AUXILIARY = 3
+
+
+class Attempt(IntEnum):
+    """See solve_state.f90."""
+
+    FIRST = 0
+    ONLY_TEST = 1
+    RESTART = 2
+    FEASIBILITY_PHASE = 3
 
 
 class MethodRecord(ctypes.Structure):
@@ -129,6 +142,11 @@ class Session:
         flags = bool(options.adaptive), bool(options.scale)
         self._record.method = MethodRecord(criterion, step, proximal, *flags, options.c or 0, tol)
 
+    @property
+    def method(self) -> MethodRecord:
+        record: MethodRecord = self._record.method
+        return record
+
     def weigh(self, probabilities: Array, units: Scaling) -> None:
         """Says by what each variable and row is weighted, and their units without those weights."""
         unit = np.append(units.variables, 1 / units.rows)
@@ -160,23 +178,43 @@ class Session:
         maxiter: int,
         monitor: Monitor,
     ) -> Result:
-        """The outer loop. `start` is (x, y); without one, `warm` asks for the last solution.
+        """`start` is (x, y); without one, `warm` asks for the last solution."""
+        attempt = Attempt.FIRST if maxiter else Attempt.ONLY_TEST
+        result = self.iterate(attempt, vectors, start, warm, tolerance, maxiter or 1, monitor)
+        if result.success:
+            return result
+        return recover(result, _Attempts(self, vectors, start, tolerance, maxiter, monitor, True))
+
+    def iterate(
+        self,
+        attempt: Attempt,
+        vectors: Array,
+        start: Array,
+        warm: bool,
+        tolerance: Callable[[int], float],
+        maxiter: int,
+        monitor: Monitor,
+        is_feasible: bool = False,
+        keep: bool = True,
+        done: int = 0,
+    ) -> Result:
+        """The outer loop, after `done` iterations of earlier attempts. If `keep`, a solution is the
+        next warm start.
 
         Each call of the core takes the method's step from the last trial point, and then works on
         the new subproblem until a trial point meets `tolerance(k)`, or the solve ends.
         """
+        flags = self.handle, attempt, is_feasible, keep
         for k in range(maxiter):
             limits = k + 1 == maxiter, tolerance(k), monitor.seconds_left()
-            answer = _core.session_iterate(
-                self.handle, k, *limits, vectors, start, warm, self._length
-            )
+            answer = _core.session_iterate(*flags, k, *limits, vectors, start, warm, self._length)
             scalars = answer[-SCALARS:].tolist()
             outcome = int(scalars[-3])
             self.require(outcome)
             if monitor.listening and outcome <= Outcome.SOLVED and scalars[-2] > k:
                 state = self.result(answer, scalars)
                 fields = {"fun": state.fun, "c": scalars[0]} if self.has_objective else {}
-                stop = monitor.report(k + 1, state.x, state.residuals, **fields)
+                stop = monitor.report(done + k + 1, state.x, state.residuals, **fields)
                 if stop and outcome != Outcome.SOLVED:
                     outcome = scalars[-3] = Outcome.STOPPED
             if outcome != Outcome.ACCEPTED:
@@ -187,12 +225,18 @@ class Session:
     def solve_many(
         self, own: Array, vectors: Array, tolerances: Array, seconds: float, threads: int
     ) -> list[Result]:
-        """A result for each row of `vectors`, each from the last solution."""
+        """A result for each row of `vectors`, each from the last solution. The first attempts run
+        in threads, and any recovery on this one."""
+        monitor = quiet_monitor(seconds)
         answers, status = _core.session_solve_many(
             self.handle, own, vectors, tolerances, seconds, threads, self._length
         )
         self.require(Outcome.OUT_OF_MEMORY if Outcome.OUT_OF_MEMORY in answers[:, -3] else status)
-        return list(map(self.result, answers, answers[:, -SCALARS:].tolist()))
+        results = list(map(self.result, answers, answers[:, -SCALARS:].tolist()))
+        limits = tolerances.item, tolerances.size, monitor
+        for k in np.flatnonzero(answers[:, -3] != Outcome.SOLVED).tolist():
+            results[k] = recover(results[k], _Attempts(self, vectors[k], NO_START, *limits, False))
+        return results
 
     def last_solution(self) -> Array | None:
         """(x, y) and the side at which each component is held."""
@@ -204,7 +248,7 @@ class Session:
         _core.session_last(self.handle, checks.as_vector("the last solution", last, size), True)
 
     def result(self, answer: Array, scalars: list[Any]) -> Result:
-        _, value, primal, dual, gap, outcome, nit, _ = scalars
+        _, value, primal, dual, gap, attainable, outcome, nit, _ = scalars
         n, both = self.n, self.n + self.m
         result = Result(
             message=EXPLANATIONS[outcome],
@@ -218,7 +262,59 @@ class Session:
             residuals={"primal": primal, "dual": dual, "gap": gap},
         )
         if outcome == Outcome.STALLED:
-            result.message += _STALL_HINT
+            result.message = stall_message(attainable, _STALL_HINT)
         elif outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
             result.certificate = answer[both + n :][: n if outcome == Outcome.UNBOUNDED else self.m]
         return result
+
+
+@dataclass
+class _Attempts:
+    """The further attempts of recovery.py at an affine problem."""
+
+    session: Session
+    vectors: Array
+    start: Array
+    tolerance: Callable[[int], float]
+    maxiter: int
+    monitor: Monitor
+    keep: bool
+
+    @property
+    def tol(self) -> float:
+        return float(self.session.method.tol)
+
+    def find_feasible_point(self) -> Result:
+        monitor = quiet_monitor(self.monitor.seconds_left())
+        return _feasibility_phase(self.session, self.vectors, self.start, monitor)
+
+    def test(self, x: Array, is_feasible: bool) -> Result:
+        start = np.append(x, np.zeros(self.session.m))
+        limits = self.tolerance, 1, self.monitor
+        return self.session.iterate(
+            Attempt.ONLY_TEST, self.vectors, start, False, *limits, is_feasible, keep=False
+        )
+
+    def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
+        """A fixed c asks for the paper's method as it stands."""
+        if stalled.nit >= self.maxiter or not self.session.method.adaptive:
+            return None
+        start = np.append(stalled.x, stalled.y)
+        limits = self.tolerance, self.maxiter - stalled.nit, self.monitor
+        flags = is_feasible, self.keep, stalled.nit
+        return self.session.iterate(Attempt.RESTART, self.vectors, start, False, *limits, *flags)
+
+
+def _feasibility_phase(session: Session, vectors: Array, start: Array, monitor: Monitor) -> Result:
+    options = ProximalOptions.read(None)
+    start = np.append(start[: session.n], np.zeros(session.m)) if start.size else start
+    limits = (lambda k: options.sigma), options.maxiter, monitor
+    return session.iterate(Attempt.FEASIBILITY_PHASE, vectors, start, False, *limits, keep=False)
+
+
+def find_feasible_point(region: Region, x0: Array, tol: float, seconds: float) -> Result:
+    """The feasibility phase of any solver, for a region whose rows are all linear."""
+    session = Session(*stored_forms(None, region.linear), True)
+    session.choose(ProximalOptions.read(None), tol)
+    vectors = np.concatenate((np.zeros(region.n), *region.limits()))
+    return _feasibility_phase(session, vectors, x0, quiet_monitor(seconds))

@@ -20,7 +20,7 @@ class Options:
     disp: bool = False
 
     def __post_init__(self) -> None:
-        checks.require_count("options['maxiter']", self.maxiter)
+        checks.require_count("options['maxiter']", self.maxiter, 0)
         checks.require_flag("options['disp']", self.disp)
         if self.time_limit not in (None, math.inf):
             checks.require_between("options['time_limit']", self.time_limit, closed=True)

@@ -18,7 +18,6 @@ class Outcome:
     UNBOUNDED = 9
     STALLED = 10
     STOPPED = 11
-    BLURRED = 12
 
 
 STATUSES = {
@@ -32,15 +31,9 @@ STATUSES = {
     Outcome.UNBOUNDED: Status.UNBOUNDED,
     Outcome.STALLED: Status.STALLED,
     Outcome.STOPPED: Status.STOPPED,
-    Outcome.BLURRED: Status.STALLED,
 }
 EXPLANATIONS = {outcome: MESSAGES[status] for outcome, status in STATUSES.items()} | {
     Outcome.OUT_OF_EVALUATIONS: (
         "The limit on evaluations was reached. Raise options['maxfev'], or restart from this point."
-    ),
-    Outcome.BLURRED: (
-        "Rounding or noise prevents a verdict: the residuals are no larger than their errors, and "
-        "those are too large for `tol`. Give exact derivatives in double precision, remove large "
-        "constants and offsets, or raise `tol`."
     ),
 }

@@ -7,11 +7,8 @@ import numpy as np
 from .. import _core
 from .types import Indices
 
-#: The hopeless iterations that end a solve.
-PATIENCE = 10
-#: After this many, a solve that can begin again in fresh units does so. Its last attempt takes
-#: the stopping test with the allowances of a point that will not improve.
-DOUBT = 4
+#: The hopeless iterations that end an attempt; and the last one, which no restart will follow.
+PATIENCE, LAST_PATIENCE = 4, 10
 
 
 class Tallies:
@@ -21,7 +18,7 @@ class Tallies:
         self._table = np.zeros((count, 3))
         self.record, self.idle, self.hopeless = self._table.T
         self.record[:] = np.inf
-        self.patience = PATIENCE if final else DOUBT
+        self.patience = LAST_PATIENCE if final else PATIENCE
 
     def note(self, miss: Any, stuck: Any, rows: Indices | slice = slice(None)) -> None:
         """`stuck` says that the subproblem failed, or that its parameters can grow no further."""

@@ -45,8 +45,8 @@ MESSAGES = {
         "The time limit was reached. Raise options['time_limit'], or restart from this point."
     ),
     Status.STALLED: (
-        "The residuals stopped falling before they met the tolerance. "
-        "Raise `tol`, or rescale the variables."
+        "The residuals stopped falling before they met the tolerance; `residuals` shows the `tol` "
+        "that this point would pass. Raise `tol`, or rescale the variables."
     ),
     Status.NOT_FINITE: "A function returned NaN or infinity. Start inside its domain.",
     Status.STOPPED: "The callback stopped the solve.",
@@ -59,6 +59,16 @@ def make_result(status: Status, message: str | None = None, **fields: Any) -> Re
         success=status is Status.SOLVED,
         status=status,
         **fields,
+    )
+
+
+def stall_message(attainable: float, hint: str = "") -> str:
+    """`attainable` is the error that rounding and noise leave, if that is too large; else 0."""
+    if not attainable > 0:
+        return MESSAGES[Status.STALLED] + hint
+    return (
+        f"tol is below the accuracy that rounding or noise allows (about {attainable:.0e}). Give "
+        "exact derivatives in double precision, remove large constants and offsets, or raise `tol`."
     )
 
 

@@ -116,8 +116,8 @@ class CompiledProgram(Program):
     def restarted(self, x: Array, inner: str) -> Program:
         return CompiledProgram(self.problem, inner) if inner else self
 
-    def without_objective(self) -> Program:
-        return feasibility_program(self.region)
+    def without_objective(self, x: Array) -> Program:
+        return feasibility_program(self.region, x)
 
 
 def _function_address(name: str, function: Any, arguments: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from .._base import certificates
 from .._base.monitor import Monitor
 from .._base.outcomes import Outcome
-from .._base.progress import DOUBT, PATIENCE, Tallies
+from .._base.progress import LAST_PATIENCE, Tallies
 from .._base.types import Mask, Records
 from .batch import Batch
 from .methods import Rows
@@ -66,10 +66,10 @@ class Control:
         if self.monitor.listening:
             self._report(batch, k)
         if k == 0:
-            self.tallies.record[:] = batch.progress["best_miss"]
+            self.tallies.record[:] = batch.progress["least_miss"]
             if batch.program.inner != Inner.LBFGSB and batch.outcome.min() == Outcome.ACCEPTED:
                 # With c so large, rows that are still far from holding are likely to conflict.
-                apart = (batch.outcome == Outcome.ACCEPTED) & (batch.progress["primal"] > FAR)
+                apart = (batch.outcome == Outcome.ACCEPTED) & (batch.progress["primal"] > 1 / FAR)
                 for start in np.flatnonzero(apart).tolist():
                     seek_certificate(batch, start)
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
@@ -103,10 +103,10 @@ class Control:
     def _watch(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
         """Ends each start that has no solution, or no prospect of coming nearer to one."""
         # A miss in new units is taken at its last ratio to the record, so it is no progress.
-        tallies, miss = self.tallies, now["best_miss"]
+        tallies, miss = self.tallies, now["least_miss"]
         record = tallies.record[rows]
         with np.errstate(all="ignore"):
-            rebased = np.fmin(record * miss / before["best_miss"], miss)
+            rebased = np.fmin(record * miss / before["least_miss"], miss)
         record = np.where(now["revisions"] > before["revisions"], rebased, record)
         # Halving the residuals of the stopping test is progress in any units.
         residual = np.maximum(np.maximum(now["primal"], now["dual"]), now["gap"])
@@ -118,18 +118,16 @@ class Control:
         tallies.note(miss, stuck, rows)
         count = tallies.idle[rows]
         self.least[rows] = np.minimum(self.least[rows], np.where(count, np.inf, residual))
-        batch.progress["settled"][rows] = self.final & (tallies.hopeless[rows] >= DOUBT)
         far = now["travel"] > np.maximum(FAR, 1.5 * before["travel"])
         suspect = (far | (count >= SUSPICION)) & (now["outcome"] <= Outcome.UNACCEPTED)
         if not suspect.any():
             return
         for start in np.arange(len(batch))[rows][suspect].tolist():
-            if tallies.idle[start] < 4 * PATIENCE or tallies.idle[start] % PATIENCE == 0:
+            if tallies.idle[start] < 4 * LAST_PATIENCE or tallies.idle[start] % LAST_PATIENCE == 0:
                 seek_certificate(batch, start)
             stalls = tallies.hopeless[start] >= tallies.patience
             if stalls and batch.outcome[start] <= Outcome.UNACCEPTED:
-                is_blurred = batch.progress["is_blurred"][start]
-                batch.outcome[start] = Outcome.BLURRED if is_blurred else Outcome.STALLED
+                batch.outcome[start] = Outcome.STALLED
 
     def _report(self, batch: Batch, k: int) -> None:
         """Shows the start that is furthest from done."""
@@ -155,14 +153,10 @@ def seek_certificate(batch: Batch, start: int) -> None:
             batch.outcome[start] = Outcome.INFEASIBLE
             batch.certificates[start] = weights
             return
-    if not batch.progress["f"][start] < batch.progress["first_f"][start]:
-        return
-    home = batch.home[start]
+    x0 = batch.reference[start]
     with np.errstate(all="ignore"):
-        steps = [x - home, x - batch.x[start]]
-        ray = certificates.recession(
-            region, home, scale, steps, partial(program.keeps_falling, home)
-        )
+        steps = [x - x0, x - batch.x[start]]
+        ray = certificates.recession(region, x0, scale, steps, partial(program.keeps_falling, x0))
     if ray is not None:
         batch.outcome[start] = Outcome.UNBOUNDED
         batch.certificates[start] = ray

@@ -16,10 +16,12 @@ Review = Callable[[Batch, Rows, int], None]
 def iterate(
     batch: Batch, method: Method, sigma: float, maxiter: int, monitor: Monitor, review: Review
 ) -> None:
-    """Runs every start of the batch to an outcome, or to `maxiter` subproblems."""
+    """Runs every start of the batch to an outcome, or to `maxiter` subproblems. The first call of
+    the core also tests the start."""
     running = np.arange(len(batch), dtype=np.intc)
     rows: Rows = slice(None)  # the same starts; while that is all of them, nothing is gathered
-    for k in range(maxiter):
+    batch.settings.only_test = maxiter == 0
+    for k in range(max(maxiter, 1)):
         batch.solve_subproblems(running, method.tolerance(k, sigma), monitor.seconds_left())
         review(batch, rows, k)
         goes_on = batch.outcome[rows] <= Outcome.UNACCEPTED

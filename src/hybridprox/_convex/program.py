@@ -81,8 +81,8 @@ class Program:
         """The same program, to be solved from x: by that inner solver, or if "" by the same."""
         raise NotImplementedError
 
-    def without_objective(self) -> Program:
-        """The program of finding any point of the region."""
+    def without_objective(self, x: Array) -> Program:
+        """The program of finding any point of the region, from x."""
         raise NotImplementedError
 
     def numbers_per_start(self) -> int:

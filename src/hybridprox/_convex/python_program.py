@@ -1,5 +1,6 @@
 """A program given by Python functions, which the core reaches through the host."""
 
+import copy
 import math
 
 import numpy as np
@@ -255,8 +256,8 @@ class PythonProgram(Program):
             estimator.precision = self.record.precision
             return estimator.sharpen(here, parts(here))[:, 0]
 
-    def without_objective(self) -> Program:
-        return feasibility_program(self.region)
+    def without_objective(self, x: Array) -> Program:
+        return feasibility_program(self.region, x)
 
     def blame(self, batch: State, start: int) -> str:
         if not np.isfinite(self._f[0]):
@@ -273,6 +274,8 @@ class PythonProgram(Program):
         return "The penalty, which overflowed,"
 
 
-def feasibility_program(region: Region) -> Program:
+def feasibility_program(region: Region, x: Array) -> Program:
+    region = copy.copy(region)
+    region.restart(x.copy())
     zero = Objective(lambda x: (0.0, np.zeros(x.size)), jac=True)
     return PythonProgram(zero, region, "auto")

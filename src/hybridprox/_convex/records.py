@@ -42,7 +42,7 @@ class Settings(ctypes.Structure):
     _fields_ = (
         *_fields(ctypes.c_int, "criterion inner memory threads max_inner"),
         *_fields(ctypes.c_int, "proximal restart unit_step scaled own_scales lifts sparse"),
-        *_fields(ctypes.c_int, "known_optimum thorough"),
+        *_fields(ctypes.c_int, "known_optimum thorough only_test is_feasible has_reference"),
         ("max_evaluations", ctypes.c_int64),
         *_fields(ctypes.c_double, "tol f_star f_tolerance sufficient_decrease flat_enough"),
         ("cautious", ctypes.c_bool),
@@ -51,11 +51,13 @@ class Settings(ctypes.Structure):
 
 PROGRESS = np.dtype(
     [
-        *_fields(np.float64, "f f_noise first_f first_noise c gamma kappa length curvature travel"),
-        *_fields(np.float64, "primal dual gap miss slackness gate"),
-        *_fields(np.float64, "best_f best_miss best_primal best_dual best_gap"),
+        *_fields(np.float64, "f f_noise feasible_f c gamma kappa length curvature travel"),
+        *_fields(np.float64, "primal dual gap usual backward attainable"),
+        *_fields(np.float64, "miss least_miss slackness gate best_f"),
+        *_fields(np.float64, "best_primal best_dual best_gap best_usual best_backward"),
+        *_fields(np.float64, "best_attainable best_merit at_start goal"),
         *_fields(np.int64, "evaluations minimizations inner_iterations updates outcome"),
-        *_fields(np.int64, "revisions scaled_at settled is_blurred"),
+        *_fields(np.int64, "revisions scaled_at"),
     ]
 )
 

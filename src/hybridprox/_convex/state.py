@@ -17,7 +17,7 @@ class State:
         size, n, m = len(x0), record.n, record.m
         self.settings, self.x0 = settings, x0
         self.progress = np.zeros(size, PROGRESS)
-        self.progress["f"] = np.nan
+        self.progress["f"] = self.progress["best_primal"] = np.nan
         self.outcome = self.progress["outcome"]
         self.by_variable, self.by_row = np.zeros((20, size, n)), np.zeros((8, size, m))
         self.by_variable[:3], self.by_row[:2] = x0, y0
@@ -26,7 +26,8 @@ class State:
         self.reach, self.noise, self.response, self.bend = (
             self.by_variable[k] for k in (11, 14, 15, 16)
         )
-        self.home, self.seen = self.by_variable[10], self.by_variable[12]
+        self.reference, self.reference_gradient = self.by_variable[10], self.by_variable[12]
+        self.reference[:] = x0
         self.y, self.y_best, self.y_trial, self.c, _, self.g, self.g_best, self.held = self.by_row
         self.scale[:] = 1
         dense_jacobian = record.jacobian_form == JacobianForm.DENSE

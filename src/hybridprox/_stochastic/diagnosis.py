@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._base.monitor import quiet_monitor
-from .._base.result import Status
+from .._base.monitor import Monitor, quiet_monitor
+from .._base.result import Result, Status, make_result
 from .._base.types import Array
-from . import proofs
+from . import certificates
 from .affine_tree import AffineTree
 from .engine_solver import EngineSolver
 from .extensive import Extensive
@@ -22,8 +22,8 @@ from .tree import Tree
 
 #: The iterates are examined after this many iterations, then after twice as many, and so on.
 FIRST_LOOK, LONGEST_WAIT = 16, 512
-#: The search for a common point gets this many iterations, and four for each of the solve's.
-LEAST_SEARCH = 300
+#: The feasibility phase gets this many iterations, if it must hedge.
+MAX_SEARCH = 2000
 #: Iterates that have come this many times as far as they are apart may be following a ray.
 FAR = 1e3
 
@@ -40,13 +40,12 @@ class _Look:
 
 
 class Diagnosis:
-    """A `Review`. If it ends the run, `certificate` holds the proof, and `x` may hold the point
-    from which a ray starts."""
+    """A `Review`. It gives UNBOUNDED with a `ray`, and STALLED, once, if the scenarios come no
+    nearer to agreement while w grows."""
 
     def __init__(self, start: Array) -> None:
-        self.certificate: Array | None = None
-        self.x: Array | None = None
-        self._start, self._next = start, FIRST_LOOK // 2
+        self.ray: Array | None = None
+        self._start, self._next, self._has_stalled = start, FIRST_LOOK // 2, False
         self._last: _Look | None = None
 
     def __call__(self, hedging: Hedging, trial: Trial) -> Status | None:
@@ -59,20 +58,18 @@ class Diagnosis:
             return None
         if now.way > 1.1 * before.way:
             step, x = now.mean - before.mean, trial.pairs.w_hat
-            ray = proofs.ray(hedging.solver, hedging.metric, x, step, now.way)
+            ray = certificates.ray(hedging.solver, hedging.metric, x, step, now.way)
             if ray is None and now.way > FAR * now.apart and hedging.nit > 2 * FIRST_LOOK:
-                ray = proofs.ray(
+                ray = certificates.ray(
                     hedging.solver, hedging.metric, x, _unblocked(hedging, x, step), now.way
                 )
-        is_torn = now.apart > before.apart / 2 and now.w > 1.3 * before.w
-        if self.x is None and (is_torn or ray is not None):
-            self._seek_common_point(hedging)
-        if self.certificate is not None:
-            return Status.INFEASIBLE
-        if ray is None or self.x is None:
-            return None
-        self.certificate = ray
-        return Status.UNBOUNDED
+        if ray is not None:
+            self.ray = ray
+            return Status.UNBOUNDED
+        if not self._has_stalled and now.apart > before.apart / 2 and now.w > 1.3 * before.w:
+            self._has_stalled = True
+            return Status.STALLED
+        return None
 
     def _look(self, hedging: Hedging, trial: Trial) -> _Look:
         tree, scale, x = hedging.metric.tree, hedging.metric.scale, trial.pairs.w_hat
@@ -80,37 +77,40 @@ class Diagnosis:
         arrays = (x - mean) / scale, trial.multipliers() * scale, (mean - self._start) / scale
         return _Look(mean, *tree.team.max([abs(a).max(initial=0) for a in arrays]).tolist())
 
-    def _seek_common_point(self, hedging: Hedging) -> None:
-        """Without F, nothing blurs a conflict. One process asks the engine, if the rows are linear
-        and it has the memory; otherwise the scenarios hedge."""
-        solver, tree, seconds = hedging.solver, hedging.metric.tree, hedging.monitor.seconds_left()
-        if isinstance(solver, FunctionSolver) and solver.is_curved:
-            self._hedge(hedging, solver.without_operator(self._start))
-            return
-        data = AffineTree.flat(solver.sets(self._start))
-        if not _may_join(tree, data):
-            threads = hedging.metric.threads
-            self._hedge(hedging, EngineSolver(data, self._start, True, hedging.tol, threads))
-            return
-        form = Extensive(data, tree.p, tree.number(data.peers))
-        result = form.solve(self._start, hedging.tol, quiet_monitor(seconds))
-        self.certificate, self.x = result.get("certificate"), result.x if result.success else None
 
-    def _hedge(self, hedging: Hedging, solver: Subproblems) -> None:
-        def review(search: Hedging, trial: Trial) -> Status | None:
-            if search.nit % 10 == 0:
-                x, (y, z) = trial.pairs.w_hat, search.own_multipliers(trial)
-                self.certificate = proofs.conflict(solver.sets(x), search.metric, x, y, z)
-            return None if self.certificate is None else Status.INFEASIBLE
+def find_feasible_point(hedging: Hedging, start: Array) -> Result:
+    """The feasibility phase. One process asks the engine, if the rows are linear and it has the
+    memory; otherwise the scenarios hedge. A certificate has one row after another."""
+    solver, tree = hedging.solver, hedging.metric.tree
+    monitor = quiet_monitor(hedging.monitor.seconds_left())
+    if isinstance(solver, FunctionSolver) and solver.is_curved:
+        return _hedge_for_point(hedging, solver.without_operator(start), start, monitor)
+    data = AffineTree.flat(solver.sets(start))
+    if _may_join(tree, data):
+        return Extensive(data, tree.p, tree.number(data.peers)).solve(start, hedging.tol, monitor)
+    flat = EngineSolver(data, start, True, hedging.tol, hedging.metric.threads)
+    return _hedge_for_point(hedging, flat, start, monitor)
 
-        old, options = hedging.metric, HedgingOptions(maxiter=LEAST_SEARCH + 4 * hedging.nit)
-        stiffness = old.natural[None]
-        metric = first_metric(solver, stiffness, old.tree, options, True, hedging.tol, old.threads)
-        monitor = quiet_monitor(hedging.monitor.seconds_left())
-        search = Hedging(solver, metric, hedging.tol, options, monitor, review)
-        if search.run(metric.join(self._start, 0 * self._start)) == Status.SOLVED:
-            assert search.trial is not None
-            self.x = search.trial.pairs.w_hat
+
+def _hedge_for_point(
+    hedging: Hedging, solver: Subproblems, start: Array, monitor: Monitor
+) -> Result:
+    found: dict[str, Array] = {}
+
+    def review(search: Hedging, trial: Trial) -> Status | None:
+        if search.nit % 10 == 0:
+            x, (y, z) = trial.pairs.w_hat, search.own_multipliers(trial)
+            weights = certificates.conflict(solver.sets(x), search.metric, x, y, z)
+            if weights is not None:
+                found["certificate"] = weights
+        return Status.INFEASIBLE if found else None
+
+    old, options, tol = hedging.metric, HedgingOptions(maxiter=MAX_SEARCH), hedging.tol
+    metric = first_metric(solver, old.natural[None], old.tree, options, True, tol, old.threads)
+    search = Hedging(solver, metric, tol, options, monitor, review)
+    status = next(search.run(metric.join(start, 0 * start)))
+    x = start if search.trial is None else search.trial.pairs.w_hat
+    return make_result(status, None, x=x, **found)
 
 
 def _may_join(tree: Tree, data: AffineTree) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
+from .._base.differences import EPS
 from .._base.host import Host
 from .._base.lapack import LAPACK, Lapack
 from .._base.memory import out_of_memory
@@ -40,6 +41,8 @@ class ForestRecord(ctypes.Structure):
 
 
 class EngineSolver:
+    precision = EPS
+
     def __init__(self, data: AffineTree, x0: Array, newton: bool, tol: float, threads: int) -> None:
         self.data, self.newton, self.tol, sets = data, newton, tol, data.sets
         self.starts, self._x, self._y = sets.starts, sets.clip(x0), np.zeros(sets.starts[-1])

@@ -69,7 +69,7 @@ class Extensive:
         if (self.lower > self.upper).any():
             return self._conflict_of_bounds(start)
         limits = self.lower, sets.row_lower[self._kept], self.upper, sets.row_upper[self._kept]
-        q, x = self.total(self.data.q), np.clip(self.mean(start), self.lower, self.upper)
+        q, x = self.total(self.data.q), np.clip(0.0, self.lower, self.upper)
         vectors, (top, rows) = np.concatenate((q, *limits)), stored_forms(self.top, self.rows)
         session = Session(top, rows, self.data.symmetric)
         session.has_objective = False
@@ -82,7 +82,7 @@ class Extensive:
             plain, rows, force, np.append(x, rows @ x), *vectors[q.size :].reshape(2, -1)
         )
         session.weigh(np.append(self._mass, self._row_mass), units)
-        origin = np.append(x, np.zeros(self._kept.size))
+        origin = np.append(self.mean(start), np.zeros(self._kept.size))
         whole = session.solve(
             vectors,
             origin,

@@ -15,12 +15,13 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._base import matrices
+from .._base.differences import EPS
 from .._base.monitor import Monitor, quiet_monitor
 from .._base.options import ProximalOptions
 from .._base.region import Region
 from .._base.result import Status
 from .._base.types import Array, Matrix
-from .._variational.diagnosis import diagnose, seek_certificate
+from .._variational.diagnosis import find_feasible_point, seek_certificate
 from .._variational.hybrid import hybrid
 from .._variational.iteration import Run, run_method
 from .._variational.operators import AffineOperator, Operator, read_operator
@@ -45,8 +46,8 @@ class _Answer:
     """How a block's solve ended."""
 
     status: Status
-    #: The larger residual of its rows, and what is left of each variable's force.
-    error: float
+    #: The primal residual, and the stationarity residual of each variable.
+    primal: float
     leftover: Array
     #: Of the projected step, to which its multipliers are proportional.
     length: float = 1.0
@@ -128,7 +129,7 @@ class _Block:
         leftover = np.where(sides == 0, run.point.h / saddle.one, 0)
         if run.status == Status.SOLVED:  # smoothing leaves a held variable a trace off its bound
             self.x = np.choose(sides[: saddle.n] + 1, (region.lower, self.x, region.upper))
-        return _Answer(run.status, run.verdict.residuals[[0, 2]].max(), leftover[: saddle.n])
+        return _Answer(run.status, run.measured.residuals.primal, leftover[: saddle.n])
 
     def blame(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
         """Finds the scenario that is infeasible, or whose functions are not finite."""
@@ -139,12 +140,9 @@ class _Block:
                 Saddle(operator, region, np.zeros(region.m))
             except NotFiniteError:
                 return Failure(Status.NOT_FINITE, index)
-            nearest = _Proximal(None, np.ones(region.n), region.start)
-            run = _run(Saddle(nearest, region, np.zeros(region.m)), tol, monitor)
-            if run.status == Status.STALLED:
-                diagnose(run, "hybrid", monitor)
-            if run.status == Status.INFEASIBLE and run.certificate is not None:
-                return Failure(run.status, index, region.to_user(run.certificate))
+            phase = find_feasible_point(region, region.start, tol, monitor.seconds_left())
+            if phase.status == Status.INFEASIBLE:
+                return Failure(phase.status, index, phase.certificate)
         return Failure(otherwise, self.rows.start)
 
 
@@ -159,6 +157,10 @@ class FunctionSolver:
         self.blocks = [_Block(run.start, operators[run], regions[run]) for run in _runs(regions)]
         self._jacobians: list[Matrix] = []
         self._failure: Failure | None = None
+
+    @property
+    def precision(self) -> float:
+        return max((block.operator.precision for block in self.blocks), default=EPS)
 
     def without_operator(self, start: Array) -> "FunctionSolver":
         regions, n = [copy.copy(region) for region in self.regions], self.shape[1]
@@ -212,7 +214,8 @@ class FunctionSolver:
         softness = float((self._first_r / r).max())
         trials = self._newton_trials if self.newton else self._fixed_point_trials
         for answer in trials(block, z.ravel(), r.flatten(), softness, monitor):
-            if answer.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not answer.error <= 1:
+            is_feasible = INNER_SHARE * answer.primal <= self.tol
+            if answer.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not is_feasible:
                 break
             w_hat = block.x.reshape(x_k.shape)
             e, error = x_k - w_hat, answer.leftover.reshape(r.shape) / r
@@ -225,7 +228,6 @@ class FunctionSolver:
                 pairs.d[block.rows] = e + error * passes
                 rows = slice(self.starts[block.rows.start], self.starts[block.rows.stop])
                 pairs.y[rows] = block.region.to_user(block.y) / answer.length
-                pairs.error = max(pairs.error, answer.error)
                 return
         if answer.status == Status.TIME_LIMIT:
             pairs.failure = Failure(answer.status, block.rows.start)

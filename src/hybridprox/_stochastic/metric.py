@@ -52,14 +52,14 @@ class Metric:
         sums = self.tree.sums(self._weights, *arrays)
         return [self.tree.spread(map(np.divide, totals, self._mass)) for totals in sums]
 
-    def split(self, d: Array, e: Array) -> tuple[Array, Array, Array, Array]:
-        """P_N d, P_M e and u; and the figures of `split_pairs` for each scenario."""
+    def split(self, d: Array, e: Array) -> tuple[Array, Array, Array]:
+        """P_N d and u; and the figures of `split_pairs` for each scenario."""
         mean_d, mean_e = self.average(d, e)
         if not d.size:
-            return mean_d, mean_e, d, np.zeros((0, 5))
+            return mean_d, d, np.zeros((0, 4))
         means = self.tree.shared, mean_d.ravel(), mean_e.ravel()
-        apart, u, figures = _core.hedging_split(self._weights, d, e, *means, self.threads)
-        return mean_d, apart[:-1].reshape(mean_e.shape), u, figures
+        u, figures = _core.hedging_split(self._weights, d, e, *means, self.threads)
+        return mean_d, u, figures
 
     def products(self, arrays: Array, b: Array) -> Array:
         """This rank's part of the inner products of b, which may hold only the shared variables."""

@@ -156,6 +156,7 @@ class StackedScenarios:
             raise ValueError(
                 f"{name} must have shape {(len(self), *shape)} or {shape}, not {array.shape}"
             )
+        array = array if no_limit is None else checks.with_infinities(array)
         checks.require_finite(name, array if no_limit is None else array[array != no_limit])
         return np.ascontiguousarray(array[None] if array.shape == shape else array)
 

@@ -1,7 +1,6 @@
 """`solve_svi`."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,9 +9,11 @@ import numpy as np
 from .._base import checks
 from .._base.monitor import Callback, Monitor
 from .._base.options import read_method, read_threads, read_tol
+from .._base.recovery import recover
 from .._base.result import MESSAGES, Result, Status, make_result
+from .._base.termination import NOT_MEASURED
 from .._base.types import Array
-from .diagnosis import Diagnosis
+from .diagnosis import Diagnosis, find_feasible_point
 from .extensive import Extensive, first_infeasible
 from .hedging import Hedging
 from .metric import first_metric
@@ -45,6 +46,7 @@ _TREE_MESSAGES = {
         "direction `certificate`. Look for a missing bound or constraint."
     ),
 }
+_UNFINISHED = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED, Status.STALLED)
 _PAPERS_TEST = "The paper's stopping test holds. It loosens as r grows, so see `residuals`."
 
 
@@ -206,32 +208,85 @@ def _hedge(
     solver, diagnosis = problem.solver(x, newton, tol, threads), Diagnosis(x)
     metric = first_metric(solver, solver.stiffness(), problem.tree, options, newton, tol, threads)
     hedging = Hedging(solver, metric, tol, options, monitor, diagnosis)
-    status = hedging.run(metric.join(x, w))
-    result = _hedging_result(hedging, status, x)
-    result.method = "newton" if newton else "fixed-point"
-    if status in _TREE_MESSAGES and diagnosis.certificate is not None:
-        result.update(message=_TREE_MESSAGES[status], certificate=diagnosis.certificate)
-        if status == Status.UNBOUNDED:
-            result.x = diagnosis.x
-        else:
-            result.certificate = by_scenario(diagnosis.certificate, solver.starts)
-    elif status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED, Status.STALLED):
+    attempts = _Attempts(hedging, diagnosis, x, w)
+    result = attempts.run()
+    if hedging.failure is None:
+        result = recover(result, attempts)
+    result.update(nit=hedging.nit, method="newton" if newton else "fixed-point")
+    if result.status in _TREE_MESSAGES and hedging.failure is None:
+        if result.message == MESSAGES[result.status]:
+            result.message = _TREE_MESSAGES[result.status]
+        if result.status == Status.INFEASIBLE:
+            result.certificate = by_scenario(result.certificate, solver.starts)
+    elif result.status in _UNFINISHED:
         seconds = max(monitor.seconds_left(), OVERTIME * max(monitor.time_limit, 1))
         if (bound := problem.lower_bound(result.x, result.w, seconds)) is not None:
             result.lower_bound = bound
+        result = attempts.no_worse_than_start(result)
     return result
 
 
-def _hedging_result(hedging: Hedging, status: Status, start: Array) -> Result:
-    trial, failure, starts = hedging.trial, hedging.failure, hedging.solver.starts
-    x, w, y, z = np.array(start), np.zeros(start.shape), np.zeros(starts[-1]), np.zeros(start.shape)
-    residuals = {"primal": math.nan, "dual": math.nan}
-    if trial is not None:
-        x, w, (y, z) = trial.pairs.w_hat, trial.multipliers(), hedging.own_multipliers(trial)
-        residuals = hedging.residuals(trial)
-    by_paper = status == Status.SOLVED and hedging.options.stop == "paper"
-    fields = {"x": x, "w": w, "y": by_scenario(y, starts), "z": z, "residuals": residuals}
-    result = make_result(status, _PAPERS_TEST * by_paper, **fields, nit=hedging.nit)
-    if failure is not None and status in _SCENARIO_MESSAGES:
-        _blame(result, failure.scenario, failure.certificate)
-    return result
+class _Attempts:
+    """Hedging's first attempt, and the further ones of recovery.py."""
+
+    def __init__(self, hedging: Hedging, diagnosis: Diagnosis, x0: Array, w0: Array) -> None:
+        self.hedging, self.diagnosis, self.x0, self.w0 = hedging, diagnosis, x0, w0
+        self.tol, self._z = hedging.tol, hedging.metric.join(x0, w0)
+        self._statuses = hedging.run(self._z)
+
+    def run(self) -> Result:
+        hedging = self.hedging
+        status = next(self._statuses) if hedging.options.maxiter else hedging.test_start(self._z)
+        by_paper = status == Status.SOLVED and hedging.options.stop == "paper"
+        if (trial := hedging.trial) is None:
+            result = self._unmeasured(status)
+        else:
+            y, _ = hedging.own_multipliers(trial)
+            result = self._measured(status, trial.pairs.w_hat, trial.multipliers(), y)
+        result.message = _PAPERS_TEST if by_paper else result.message
+        if hedging.failure is not None and status in _SCENARIO_MESSAGES:
+            _blame(result, hedging.failure.scenario, hedging.failure.certificate)
+        elif status == Status.UNBOUNDED:
+            result.certificate = self.diagnosis.ray
+        return result
+
+    def find_feasible_point(self) -> Result:
+        return find_feasible_point(self.hedging, self.x0)
+
+    def test(self, x: Array, is_feasible: bool) -> Result:
+        no_rows = np.zeros(self.hedging.solver.starts[-1])
+        return self._measured(Status.ITERATION_LIMIT, x, 0 * x, no_rows)
+
+    def restart(self, stalled: Result, is_feasible: bool) -> Result:
+        """Hedging stalls only on a suspicion, so it goes on from where it was."""
+        result = self.run()
+        if result.status in _UNFINISHED:  # its last iterate stands, whatever the residuals
+            stalled.update(result)
+        return result
+
+    def no_worse_than_start(self, result: Result) -> Result:
+        """The start's rows get the multipliers of its subproblems."""
+        hedging = self.hedging
+        if hedging.first is None:
+            return result
+        x = hedging.solver.sets(hedging.first.pairs.w_hat).clip(self.x0)
+        w = self.w0 - hedging.metric.tree.expected(self.w0)
+        start = self._measured(result.status, x, w, hedging.own_multipliers(hedging.first)[0])
+        largest = max(start.residuals.values())
+        if hedging.trial is None or largest < min(max(result.residuals.values()), 1):
+            result.update({key: start[key] for key in ("x", "w", "y", "z", "residuals")})
+        if largest <= self.tol:
+            result.update(status=Status.SOLVED, message=MESSAGES[Status.SOLVED], success=True)
+        return result
+
+    def _measured(self, status: Status, x: Array, w: Array, y: Array) -> Result:
+        solver = self.hedging.solver
+        residuals, sets = self.hedging.test.measure(x, w, y).for_user(), solver.sets(x)
+        z = sets.at_bounds(x, -(solver.forces(x) + w + sets.pull(y)))
+        rows = by_scenario(y, solver.starts)
+        return make_result(status, x=x, w=w, y=rows, z=z, residuals=residuals)
+
+    def _unmeasured(self, status: Status) -> Result:
+        x, starts = np.array(self.x0), self.hedging.solver.starts
+        y, residuals = by_scenario(np.zeros(starts[-1]), starts), NOT_MEASURED.for_user()
+        return make_result(status, x=x, w=0 * x, y=y, z=0 * x, residuals=residuals)

@@ -1,10 +1,12 @@
 """The subproblems of `StackedScenarios`: one Fortran call covers all."""
 
 import ctypes
+from functools import cached_property
 
 import numpy as np
 
 from .. import _core
+from .._base.differences import EPS
 from .._base.host import Host
 from .._base.lapack import LAPACK, Lapack
 from .._base.native import HostRecord, address
@@ -43,6 +45,8 @@ class StackRecord(ctypes.Structure):
 
 
 class StackedSolver:
+    precision = EPS
+
     def __init__(self, data: StackedScenarios, newton: bool, threads: int) -> None:
         self.data, m = data, data._m
         self.low_rank = data._u.size > 0
@@ -64,6 +68,10 @@ class StackedSolver:
         nearest, width = np.clip(0, data._lower, data._upper), data._upper - data._lower
         self._origin = nearest * ((abs(nearest) > 100 * width) | np.isinf(width))
         self._is_shifted = bool(self._origin.any())
+
+    @cached_property
+    def _sets(self) -> Sets:
+        return stacked_sets(self.data)
 
     def _group_sums(self, x: Array) -> Array:
         sums = np.zeros((len(x), len(self._starts) - 1))
@@ -94,7 +102,7 @@ class StackedSolver:
             largest = (size * np.where((ratio > 0) & (ratio < np.inf), ratio, 1)).max(axis=2)
         rooms = data._upper - data._lower, data._caps - self._group_sums(data._lower)
         limits = np.concatenate([room.max(axis=0) for room in rooms])
-        limits = limits[(limits > 0) & (limits < 1e19)]
+        limits = limits[(limits > 0) & np.isfinite(limits)]
         flat = abs(data._q).mean() / (np.median(limits) if limits.size else 1.0) or 1.0
         curved = np.where(diagonal > 1e-6 * largest, diagonal, largest)
         return np.where(curved > 0, curved, flat)
@@ -154,7 +162,7 @@ class StackedSolver:
         return self.data._forces(x)
 
     def sets(self, x: Array) -> Sets:
-        return stacked_sets(self.data)
+        return self._sets
 
     def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
         """A full group's multiplier is the largest force on a member that could still rise."""

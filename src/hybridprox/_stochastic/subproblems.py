@@ -29,14 +29,16 @@ class Pairs:
     e: Array
     #: The multipliers of all rows, if the solver finds them on the way.
     y: Array = field(default_factory=lambda: np.empty(0))
-    #: The largest relative residual of the scenarios' own rows.
-    error: float = 0.0
     failure: Failure | None = None
 
 
 class Subproblems(Protocol):
     #: The number of rows before each scenario, and in all.
     starts: Indices
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of F."""
 
     def stiffness(self) -> Array:
         """For each scenario, or one row for all: a penalty r that suits each variable."""

@@ -1,14 +1,16 @@
-"""Why a variational inequality was not solved: it has no solution, or is not monotone."""
+"""The result of a run, and why it failed: there is no solution, or F is not monotone."""
+
+import copy
 
 import numpy as np
 from scipy import sparse
 
-from .._base import certificates, matrices
-from .._base.differences import EPS
+from .._base import certificates, engine, matrices
 from .._base.forms import is_indefinite
-from .._base.monitor import Monitor
+from .._base.monitor import quiet_monitor
 from .._base.options import ProximalOptions
-from .._base.result import Status
+from .._base.region import Region
+from .._base.result import MESSAGES, Result, Status, make_result, stall_message
 from .._base.types import Array
 from .hybrid import hybrid
 from .iteration import Run, run_method
@@ -19,6 +21,7 @@ NO_SOLUTION = (
     "There is no solution: F keeps pulling along the feasible ray from `x` in the direction "
     "`certificate`. Look for a missing bound or constraint."
 )
+NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these methods require."
 #: A ray counts once solutions are ruled out up to this many times the expected length.
 EXCLUDED = 1e7
 #: F is sampled along it up to this many times the size of the last iterate.
@@ -26,17 +29,18 @@ RAY_STEPS = (1.0, 1e2, 1e4)
 
 
 def seek_certificate(run: Run, before: Point, last: Point) -> bool:
-    """A `Review`. The steps of the proximal point method tend to a proof of no solution."""
+    """A `Review`. The steps of the proximal point method tend to a certificate of no solution."""
     saddle, region = run.saddle, run.saddle.region
     y, step = saddle.multipliers(last), last.z - before.z
     scale = saddle.one[: saddle.n]
-    if saddle.measure(last, run.tol).residuals[0] > run.tol:
+    if saddle.measure(last, run.tol).residuals.primal > run.tol:
         extent = np.maximum(abs(last.x - saddle.start.x), saddle.length * scale)
         candidates = [(step * saddle.one)[saddle.n :], y]
         weights = certificates.infeasibility(region, last.x, extent, candidates)
         if weights is not None:
             run.status, run.certificate = Status.INFEASIBLE, weights
-            run.take(last)
+            if region.nonlinear:  # the certificate rests on their tangents here
+                run.take(last)
             return True
     # v lies in the saddle operator at z, so every solution z* has <v, z - z*> >= 0.
     v = _least_element(saddle, last, saddle.sides(last))
@@ -67,45 +71,46 @@ def _least_element(saddle: Saddle, point: Point, held: Array) -> Array:
     return v
 
 
-def diagnose(run: Run, method: str, monitor: Monitor) -> None:
-    """Settles the status of a run that did not succeed, by further runs of the default method."""
-    saddle, region = run.saddle, run.saddle.region
-
-    def default_run(problem: Saddle) -> Run:
-        options = ProximalOptions(maxiter=100, time_limit=max(monitor.seconds_left(), 0.0))
-        steps = hybrid(problem, options, run.tol)
-        return run_method(
-            steps, problem, run.tol, options.maxiter, Monitor(options), seek_certificate
-        )
-
-    def adopt(other: Run) -> None:
-        run.status, run.certificate = other.status, other.certificate
-
-    if method != "hybrid" and (run.status == Status.STALLED or run.nit >= 100):
-        other = default_run(saddle)
-        if other.certificate is not None:
-            adopt(other)
-            run.point, run.verdict = other.point, other.verdict
-    if run.status in (Status.STALLED, Status.UNBOUNDED) and run.verdict.residuals[0] > run.tol:
-        # Without F, the multipliers show a conflict among the rows clearly.
-        nothing = AffineOperator(sparse.csr_array((saddle.n, saddle.n)), np.zeros(saddle.n))
-        other = default_run(Saddle(nothing, region, np.zeros(region.m)))
-        if other.status == Status.INFEASIBLE or run.status == Status.UNBOUNDED:
-            if other.status != Status.SOLVED:
-                adopt(other)
-            run.take(saddle.evaluate(saddle.scaled(other.point.x, np.zeros(region.m))))
+def find_feasible_point(region: Region, x0: Array, tol: float, seconds: float) -> Result:
+    """The feasibility phase."""
+    if not region.nonlinear:
+        return engine.find_feasible_point(region, x0, tol, seconds)
+    region, options = copy.copy(region), ProximalOptions(maxiter=100)
+    region.restart(x0.copy())
+    nothing = AffineOperator(sparse.csr_array((region.n, region.n)), np.zeros(region.n))
+    saddle, monitor = Saddle(nothing, region, np.zeros(region.m)), quiet_monitor(seconds)
+    steps = hybrid(saddle, options, tol)
+    return result_of(run_method(steps, saddle, tol, options.maxiter, monitor, seek_certificate))
 
 
-def has_run_off(run: Run) -> bool:
-    """Whether the best point is so far out that rounding there could hide F's pull along a ray."""
-    way, force = run.point.x - run.saddle.start.x, run.saddle.start.f
-    blur = 1e3 * EPS * abs(way) @ (abs(run.saddle.jacobian) @ abs(way))
-    return bool(0 < -force @ way < blur)
+def result_of(run: Run) -> Result:
+    saddle, status, certificate = run.saddle, run.status, run.certificate
+    failed = status not in (Status.SOLVED, Status.STOPPED, Status.INFEASIBLE) and run.nit > 0
+    not_monotone = failed and is_seen_not_monotone(run)
+    if not_monotone and status == Status.UNBOUNDED:  # the certificate assumes monotonicity
+        status, certificate = Status.STALLED, None
+    message = NO_SOLUTION if status == Status.UNBOUNDED else MESSAGES[status]
+    if status == Status.STALLED:
+        message = stall_message(run.measured.residuals.attainable)
+    result = make_result(
+        status,
+        message + NOT_MONOTONE * not_monotone,
+        x=run.point.x,
+        fun=run.point.f,
+        y=saddle.region.to_user(saddle.multipliers(run.point)),
+        z=run.measured.z,
+        nit=run.nit,
+        residuals=run.measured.residuals.for_user(),
+    )
+    if certificate is not None:
+        is_ray = status == Status.UNBOUNDED
+        result.certificate = certificate if is_ray else saddle.region.to_user(certificate)
+    return result
 
 
 def has_falling_secant(run: Run) -> bool:
     """From the start to the best point."""
-    a, b, margin = run.saddle.start, run.point, run.saddle.operator.precision ** (1 / 3)
+    a, b, margin = run.saddle.reference, run.point, run.saddle.operator.precision ** (1 / 3)
     slack = margin * (abs(a.f) + abs(b.f)) @ abs(a.x - b.x) + 4 * (a.eps + b.eps)
     return bool((a.f - b.f) @ (a.x - b.x) < -slack)
 

@@ -2,7 +2,7 @@
 
 from .saddle import Point, Saddle
 
-#: An eps below this part of what the stopping test allows counts as zero.
+#: An eps below this part of what the termination test allows counts as zero.
 NEGLIGIBLE = 0.1
 #: A request shrinks by at most this factor at a time, so that Newton's method can follow.
 STEEPEST_FALL = 0.1

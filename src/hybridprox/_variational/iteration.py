@@ -1,15 +1,18 @@
-"""Runs a method to its end: the stopping test, the limits, and the best point."""
+"""Runs a method to its end: the termination test, the limits, and the best point."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from .._base.monitor import Monitor
-from .._base.progress import DOUBT, Tallies
-from .._base.result import Status
-from .._base.types import Array
-from .saddle import Point, Saddle, Verdict
+import numpy as np
 
-RESIDUALS = ("primal", "dual", "gap")
+from .._base.monitor import Monitor
+from .._base.progress import PATIENCE, Tallies
+from .._base.result import Status
+from .._base.termination import Incumbent
+from .._base.types import Array
+from .saddle import Measurement, Point, Saddle
+
 #: Newton steps without smoothing try to finish from this part of the expected length, and from
 #: this much less each time that they fail.
 NEAR, NEARER, MAX_POLISHING_STEPS = 1e-7, 1e-2, 5
@@ -29,59 +32,68 @@ Method = Iterator[Point | Iteration]
 
 
 class Run:
-    """The best point so far, with its verdict."""
+    """The best point so far, with its measurement."""
 
     def __init__(self, saddle: Saddle, tol: float) -> None:
-        self.saddle, self.tol = saddle, tol
+        self.saddle, self.tol, self._incumbent = saddle, tol, Incumbent(tol)
         self.status, self.nit = Status.ITERATION_LIMIT, 0
         self.certificate: Array | None = None
-        self.take(saddle.start)
-        self._near = min(NEAR, tol) * saddle.length
+        self.least_miss, self._near = math.inf, min(NEAR, tol) * saddle.length
+        self._compare(saddle.start)
 
-    def take(self, point: Point, settled: bool = False) -> None:
-        self.point, self.verdict = point, self.saddle.measure(point, self.tol, settled)
+    def take(self, point: Point) -> None:
+        """Reports this point, whether or not it is the best."""
+        self.point, self.measured = point, self.saddle.measure(point, self.tol)
 
-    def offer(self, point: Point) -> Verdict:
-        verdict = self._compare(point)
-        if verdict.miss <= self._near and not self.is_solved():
-            self._near = NEARER * verdict.miss
-            self._polish(point, verdict)
-        return verdict
+    def offer(self, point: Point) -> Measurement:
+        measured = self._compare(point)
+        if not self._is_polished() and (measured.miss <= self._near or self.is_solved()):
+            self._near = NEARER * measured.miss
+            self._polish(point, measured)
+        return measured
 
-    def _compare(self, point: Point) -> Verdict:
-        verdict = self.saddle.measure(point, self.tol)
-        if point.blocks and verdict.residuals.max() <= self.tol:
+    def _compare(self, point: Point, is_sharp: bool = False) -> Measurement:
+        measured = self.saddle.measure(point, self.tol, is_sharp)
+        if point.blocks and measured.residuals.largest <= self.tol and not is_sharp:
             point = self.saddle.sharpened(point)
-            verdict = self.saddle.measure(point, self.tol)
-        if verdict.miss <= self.verdict.miss or verdict.residuals.max() <= self.tol:
-            self.point, self.verdict = point, verdict
-        return verdict
+            measured = self.saddle.measure(point, self.tol)
+        self.least_miss = min(self.least_miss, measured.miss)
+        if self._incumbent.offer(measured.residuals, measured.miss):
+            self.point, self.measured = point, measured
+        return measured
 
-    def _polish(self, point: Point, verdict: Verdict) -> None:
+    def _polish(self, point: Point, measured: Measurement) -> None:
         """Where the solution is not unique, an undamped step slides far along the solutions."""
         damping = LEAST_DAMPING
         for _ in range(MAX_POLISHING_STEPS):
-            if (better := self.saddle.polished(point, damping)) is None:
+            if self._is_polished() or (better := self.saddle.polished(point, damping)) is None:
                 return
             new = self._compare(better)
-            if self.is_solved():
-                return
-            if new.miss < verdict.miss:
-                point, verdict = better, new
+            if new.miss < measured.miss:
+                point, measured = better, new
             elif damping == LEAST_DAMPING:
                 damping = DAMPING
             else:
                 return
 
-    def settle(self, final: bool) -> None:
-        """Gives the best point its last chances, now that the steps have stopped improving."""
-        self.take(self.saddle.sharpened(self.point))
-        self._polish(self.point, self.verdict)
-        if final and not self.is_solved():
-            self.take(self.point, settled=True)
+    def _is_polished(self) -> bool:
+        """Smoothing leaves a variable a trace off the bound that holds it."""
+        if not self.is_final():
+            return False
+        region, z = self.saddle.region, self.measured.z
+        bound = np.where(z > 0, region.upper, region.lower)
+        return not ((z != 0) & (self.point.x != bound)).any()
+
+    def refine(self) -> None:
+        """Once the steps stall: measures the noise at the best point, and polishes it."""
+        point = self.saddle.sharpened(self.point)
+        self._polish(point, self._compare(point, is_sharp=True))
 
     def is_solved(self) -> bool:
-        return bool(self.verdict.residuals.max() <= self.tol)
+        return self.measured.residuals.largest <= self.tol
+
+    def is_final(self) -> bool:
+        return self._incumbent.is_final
 
 
 #: Sees the last trial points of two successive iterations, and may end the run.
@@ -98,44 +110,54 @@ def run_method(
     final: bool = True,
 ) -> Run:
     """Unless `final`, a run that stalls will be begun again, so it gives up sooner."""
-    run, tallies = Run(saddle, tol), Tallies(1, final)
-    before = trial = saddle.start
-    residuals = run.verdict.residuals
+    run = Run(saddle, tol)
+    if maxiter:
+        _iterate(run, method, maxiter, monitor, review, Tallies(1, final))
+    if run.is_solved() and run.status != Status.UNBOUNDED:
+        run.status, run.certificate = Status.SOLVED, None
+    return run
+
+
+def _iterate(
+    run: Run,
+    method: Method,
+    maxiter: int,
+    monitor: Monitor,
+    review: Review | None,
+    tallies: Tallies,
+) -> None:
+    before = trial = run.saddle.start
+    residuals = run.measured.residuals
 
     def report() -> bool:
-        named = dict(zip(RESIDUALS, residuals.tolist(), strict=True))
-        return monitor.report(run.nit, trial.x, named)
+        return monitor.listening and monitor.report(run.nit, trial.x, residuals.for_user())
 
-    while not run.is_solved():
+    while not run.is_final():
         if monitor.seconds_left() <= 0:
             run.status = Status.TIME_LIMIT
-            return run
+            return
         event = next(method)
         if isinstance(event, Point):
             trial, residuals = event, run.offer(event).residuals
-            if run.is_solved():
+            if run.is_final():
                 run.nit += 1
                 report()
             continue
         run.nit += 1
-        if monitor.listening and report():
+        if report():
             run.status = Status.STOPPED
-            return run
-        tallies.note([run.verdict.miss], [event.stuck])
+            return
+        tallies.note([run.least_miss], [event.stuck])
         if tallies.idle[0]:
-            if event.stuck and tallies.hopeless[0] % (DOUBT - 1) == 0:
-                run.settle(final)
-                if run.is_solved():
-                    break
-            if review is not None and review(run, before, trial):
-                return run
+            if event.stuck and tallies.hopeless[0] % (PATIENCE - 1) == 0:
+                run.refine()
+            if run.is_solved() or (review is not None and review(run, before, trial)):
+                return
         stalls = tallies.hopeless[0] >= tallies.patience
         if stalls or run.nit >= maxiter:
             run.status = Status.STALLED if stalls else Status.ITERATION_LIMIT
-            return run
+            return
         before = trial
-    run.status = Status.SOLVED
-    return run
 
 
 class StepSize:

@@ -12,12 +12,13 @@ from .._base.functions import VectorFunction
 from .._base.region import Region
 from .._base.saddle_system import SaddleSystem
 from .._base.scaling import Scaling, equilibrate
+from .._base.termination import Residuals
 from .._base.types import Array, Flags, Matrix
 from .operators import Operator
 
 #: The scale of a point is its distance from the start, but within this factor of the expected one.
 SCALE_RANGE = 1e4
-#: A point is near another within this part of its distance from the start.
+#: A point is near another within this part of its size and of its distance from the start.
 NEARBY = 1e-2
 #: An estimate of the rows' Hessian is renewed after a relative change of this size.
 STALE = 0.05
@@ -29,24 +30,27 @@ class NotFiniteError(Exception):
 
 @dataclass
 class Point:
-    """z and H(z), scaled; and the user's x, F(x) with its eps, and Jacobians of the curved rows."""
+    """z and H(z), scaled; and the user's x, F(x) with its eps, g(x), and curved rows' Jacobians."""
 
     z: Array
     h: Array
     x: Array
     f: Array
     eps: float
+    g: Array
     blocks: list[Matrix]
     #: J'y, in the user's units.
     pull: Array
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The residuals of the stopping test, and the largest scaled miss, which shows progress."""
+class Measurement:
+    """The residuals of the termination test; the scaled natural residual, which shows progress;
+    and the multipliers of the bounds."""
 
-    residuals: Array
+    residuals: Residuals
     miss: float
+    z: Array
 
 
 class Saddle:
@@ -77,6 +81,9 @@ class Saddle:
             scaling = Scaling(np.ones(self.n), np.ones(region.m), length)
         self._set_units(scaling)
         self.start = self._point(self.scaled(x, y), x, f, g, blocks)
+        #: For the termination test: the user's start, and whether the rows cannot conflict.
+        self.reference, self.is_feasible = self.start, False
+        self._limits = region.limits()
         self.system, self._zeros = SaddleSystem(), np.zeros(self.n)
         self._bends: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
         self._linearised = self.start
@@ -123,7 +130,7 @@ class Saddle:
                 for block, y in zip(blocks, curved, strict=True):
                     pull += y @ block
                 h[: self.n] += pull * self.one[: self.n]
-            return Point(z, h, x, f, self.operator.eps, blocks, pull)
+            return Point(z, h, x, f, self.operator.eps, g, blocks, pull)
 
     def linearise(self, point: Point) -> None:
         """Makes `system` hold the Jacobian of H at the point."""
@@ -165,35 +172,36 @@ class Saddle:
         work = np.maximum(abs(self.start.f), abs(point.f)) @ abs(point.x - self.start.x) / 2
         return min(1.0, float(work) or 1.0)
 
-    def measure(self, point: Point, tol: float, settled: bool = False) -> Verdict:
-        """`settled` says that the steps have stopped improving."""
-        verdict = self._judge(point, tol, settled)
-        if verdict.residuals.max() <= tol:
-            # The allowances rest on a Jacobian, which must come from near the point.
-            away, way = abs(point.x - self._linearised.x), abs(point.x - self.start.x)
-            scale = self.one[: self.n]
-            is_curved = point.blocks or not self.operator.constant
-            if is_curved and (away / scale).max() > NEARBY * (way / scale).max():
+    def measure(self, point: Point, tol: float, is_sharp: bool = False) -> Measurement:
+        """`is_sharp` says that the noise in F has been measured at this point."""
+        measured = self._measure(point, is_sharp)
+        if measured.residuals.largest <= tol and (point.blocks or not self.operator.constant):
+            # The test rests on a Jacobian, which must come from near the point.
+            offsets = [self._linearised.x, self.start.x, self._zeros]
+            away, *sizes = (abs(point.x - offsets) / self.one[: self.n]).max(axis=1)
+            if away > NEARBY * min(sizes):
                 self.linearise(point)
-                return self._judge(point, tol, settled)
-        return verdict
+                return self._measure(point, is_sharp)
+        return measured
 
-    def _judge(self, point: Point, tol: float, settled: bool) -> Verdict:
-        noise = self._errors(point, settled) if point.blocks or settled else self._zeros
-        residuals, miss = _core.saddle_judge(
+    def _measure(self, point: Point, is_sharp: bool) -> Measurement:
+        noise = self._errors(point, is_sharp) if point.blocks or is_sharp else self._zeros
+        values, miss, z = _core.saddle_measure(
             *self.system.held,
-            *(self.lower, self.upper, self.start.z, self.start.f),
-            *(point.z, point.h, point.f, point.pull, noise),
-            *(self.operator.precision, self.length, tol, settled),
+            *(*self._limits, self.reference.x, self.reference.f),
+            *(point.z, point.g, point.f, point.pull, noise),
+            *(self.operator.precision, self.length, self.is_feasible),
         )
+        residuals = Residuals(*values.tolist())
         if point.eps != 0:
             share = point.eps / self.eps_unit(point)
-            residuals[2], miss = max(residuals[2], share), max(miss, share * self.length)
-        return Verdict(residuals, miss)
+            residuals = residuals._replace(gap=max(residuals.gap, share))
+            miss = max(miss, share * self.length)
+        return Measurement(residuals, miss, z)
 
-    def _errors(self, point: Point, settled: bool) -> Array:
-        """Of each force: from rows whose Jacobians are differences, and from noise in F."""
-        errors = np.zeros(self.n) + settled * 4 * self.operator.noise()
+    def _errors(self, point: Point, is_sharp: bool) -> Array:
+        """Of F + J'y: from rows whose Jacobians are differences, and from noise in F."""
+        errors = np.zeros(self.n) + is_sharp * 4 * self.operator.noise()
         weights = self.region.split(abs(self.multipliers(point)))
         for rows, y in zip(self.region.nonlinear, weights, strict=False):
             if rows.jac is None:

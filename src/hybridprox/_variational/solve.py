@@ -1,6 +1,8 @@
 """`solve_vi`."""
 
+import copy
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,30 +11,23 @@ from scipy.optimize import Bounds
 from .._base import checks
 from .._base.functions import read_args
 from .._base.monitor import Callback, Monitor
-from .._base.options import read_method, read_tol
+from .._base.options import ProximalOptions, read_method, read_tol
+from .._base.recovery import recover
 from .._base.region import Region, listed
-from .._base.result import MESSAGES, Result, Status, make_result, not_finite_message
+from .._base.result import Result, Status, make_result, not_finite_message
+from .._base.termination import NOT_MEASURED
 from .._base.types import Array
 from .affine import solve_affine
-from .diagnosis import (
-    NO_SOLUTION,
-    diagnose,
-    has_falling_secant,
-    has_run_off,
-    is_seen_not_monotone,
-    seek_certificate,
-)
+from .diagnosis import find_feasible_point, result_of, seek_certificate
 from .generalized import generalized
 from .hybrid import hybrid
 from .interior import interior
-from .iteration import RESIDUALS, Run, run_method
+from .iteration import Run, run_method
 from .operators import Affine, read_operator
 from .options import VariationalOptions
 from .saddle import NotFiniteError, Saddle
 
 METHODS = ("hybrid", "interior", "generalized")
-RESTARTS = 2
-NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these methods require."
 
 
 def solve_vi(
@@ -104,39 +99,18 @@ def solve_vi(
         if result is not None:
             return monitor.finish(result)
 
-    def attempt(y: Array, maxiter: int, final: bool) -> Run:
+    try:
         saddle = Saddle(operator, region, y, settings.scale)
         if method == "generalized":
-            problem = {
-                "F": F,
-                "jac": jac,
-                "args": args,
-                "bounds": Bounds(region.lower, region.upper),
-                "constraints": constraints,
-            }
+            box = Bounds(region.lower, region.upper)
+            problem = {"F": F, "jac": jac, "args": args, "bounds": box, "constraints": constraints}
             steps = generalized(saddle, settings, tol, problem)
         else:
             steps = (hybrid if method == "hybrid" else interior)(saddle, settings, tol)
+        attempts = _Attempts(saddle, method, tol, settings, monitor)
         review = seek_certificate if settings.approximations is None else None
-        return run_method(steps, saddle, tol, maxiter, monitor, review, final)
-
-    try:
-        may_restart = bool(settings.scale) and settings.approximations is None
-        run = attempt(y, settings.maxiter, not may_restart)
-        # The units come from the start, which may have been far off and unlike the solution.
-        for left in range(RESTARTS * may_restart - 1, -1, -1):
-            if run.status != Status.STALLED or run.nit >= settings.maxiter or has_run_off(run):
-                break
-            if has_falling_secant(run):
-                break
-            diagnose(run, method, monitor)
-            if run.status != Status.STALLED:
-                break
-            done = run.nit
-            region.restart(run.point.x.copy())
-            operator.sharpen(region.start, run.point.f)
-            run = attempt(0 * y, settings.maxiter - done, left == 0)
-            run.nit += done
+        limits = tol, settings.maxiter, monitor, review, not attempts.may_restart
+        result = recover(result_of(run_method(steps, saddle, *limits)), attempts)
     except NotFiniteError as error:
         unknown = np.full(region.n, np.nan)
         result = make_result(
@@ -147,34 +121,50 @@ def solve_vi(
             y=region.to_user(y),
             z=unknown.copy(),
             nit=0,
-            residuals=dict.fromkeys(RESIDUALS, np.nan),
+            residuals=NOT_MEASURED.for_user(),
         )
-    else:
-        result = _conclude(run, method, monitor)
     result.update(nfev=operator.nfev, njev=operator.njev)
     return monitor.finish(result)
 
 
-def _conclude(run: Run, method: str, monitor: Monitor) -> Result:
-    saddle, n = run.saddle, run.saddle.n
-    failed = run.status not in (Status.SOLVED, Status.STOPPED, Status.INFEASIBLE)
-    not_monotone = failed and is_seen_not_monotone(run)
-    if failed:
-        diagnose(run, method, monitor)
-    if not_monotone and run.status == Status.UNBOUNDED:  # the proof assumes monotonicity
-        run.status, run.certificate = Status.STALLED, None
-    message = NO_SOLUTION if run.status == Status.UNBOUNDED else MESSAGES[run.status]
-    result = make_result(
-        run.status,
-        message + NOT_MONOTONE * (not_monotone and run.status != Status.INFEASIBLE),
-        x=run.point.x,
-        fun=run.point.f,
-        y=saddle.region.to_user(saddle.multipliers(run.point)),
-        z=np.where(saddle.sides(run.point) == 0, 0, -run.point.h / saddle.one)[:n],
-        nit=run.nit,
-        residuals=dict(zip(RESIDUALS, run.verdict.residuals.tolist(), strict=True)),
-    )
-    if run.certificate is not None:
-        is_ray = run.status == Status.UNBOUNDED
-        result.certificate = run.certificate if is_ray else saddle.region.to_user(run.certificate)
-    return result
+@dataclass
+class _Attempts:
+    """The further attempts of recovery.py, after one on `first`."""
+
+    first: Saddle
+    method: str
+    tol: float
+    options: VariationalOptions
+    monitor: Monitor
+
+    @property
+    def may_restart(self) -> bool:
+        """Not if the user has set the scaling, or the sequence of subproblems."""
+        return bool(self.options.scale) and self.options.approximations is None
+
+    def find_feasible_point(self) -> Result:
+        seconds = self.monitor.seconds_left()
+        return find_feasible_point(self.first.region, self.first.start.x, self.tol, seconds)
+
+    def test(self, x: Array, is_feasible: bool) -> Result:
+        saddle = self.first
+        saddle.is_feasible, run = is_feasible, Run(saddle, self.tol)
+        run.take(saddle.evaluate(saddle.scaled(x, np.zeros(saddle.region.m))))
+        return result_of(run)
+
+    def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
+        """By the default method. If that is the one that stalled, from the best point, since the
+        first scaling came from a start that may have been far off."""
+        maxiter = self.options.maxiter - stalled.nit
+        if maxiter <= 0 or not self.may_restart:
+            return None
+        operator, region = self.first.operator, copy.copy(self.first.region)
+        if self.method == "hybrid":
+            region.restart(stalled.x.copy())
+            operator.sharpen(region.start, stalled.fun)
+        saddle = Saddle(operator, region, np.zeros(region.m))
+        saddle.reference, saddle.is_feasible = self.first.start, is_feasible
+        steps = hybrid(saddle, ProximalOptions.read(None), self.tol)
+        return result_of(
+            run_method(steps, saddle, self.tol, maxiter, self.monitor, seek_certificate)
+        )

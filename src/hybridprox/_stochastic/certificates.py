@@ -1,21 +1,13 @@
-"""Proofs that a tree has no solution, verified on the scenarios' own data, on all ranks together.
-
-Hedging's steps tend to such a proof when there is one. As in certificates.py, a step is only a
-candidate: its noise is cut away at several levels, and each is checked.
-"""
-
-from collections.abc import Iterator
+"""Certificates that a tree has no solution, checked on all ranks together."""
 
 import numpy as np
 
-from .._base.certificates import CANCELLED, LEAST_CONFLICT, NOISE_LEVELS, RADIUS
-from .._base.differences import EPS
+from .._base.certificates import farkas_margin, is_blocked, pruned
 from .._base.matrices import row_norms
 from .._base.types import Array
 from .metric import Metric
 from .sets import Sets
 from .subproblems import Subproblems
-from .tree import Tree
 
 #: F is sampled along a ray at these multiples of the way travelled. The ray counts once that rules
 #: out solutions up to EXCLUDED times the way.
@@ -29,22 +21,21 @@ def conflict(sets: Sets, metric: Metric, x: Array, y: Array, z: Array) -> Array 
     their forces cancel at each node, while the limits are exceeded at the mean of x.
     """
     tree, sizes = metric.tree, abs(sets.matrix)
-    centre, row_p = tree.expected(x), tree.p[sets.owners]
-    g, row_terms = sets.matrix @ centre.ravel(), sizes @ abs(centre).ravel()
-    norms = row_norms(sets.matrix, np.tile(metric.scale, len(x))) if y.size else y
-    way = metric.scale * tree.team.max((abs(x - centre) / metric.scale).max(initial=0))
-    for v, u in _cleaned(tree, (y, norms), (z, metric.scale)):
-        slope = tree.expected(sets.pull(v) + u)
-        terms = tree.expected((abs(v) @ sizes).reshape(x.shape) + abs(u))
-        rows = row_p * v * (g - np.where(v > 0, sets.row_upper, np.where(v < 0, sets.row_lower, g)))
-        bound = np.where(u > 0, sets.upper, np.where(u < 0, sets.lower, centre))
-        bounds = tree.p[:, None] * u * (centre - bound)
-        doubt = LEAST_CONFLICT * (abs(rows).sum() + abs(bounds).sum())
-        doubt += 100 * EPS * (row_p * abs(v) @ row_terms + (tree.p @ abs(u * centre)).sum())
-        doubt += RADIUS * (tree.p @ abs(slope)) @ way
-        loose = np.count_nonzero(~(abs(slope) <= CANCELLED * terms))
-        loose, excess = tree.team.sum([loose, rows.sum() + bounds.sum() - doubt])
-        if not loose and excess > 0:
+    centre, row_p, p = tree.expected(x), tree.p[sets.owners], tree.p[:, None]
+    scale, free = np.tile(metric.scale, len(x)), np.full(x.size, np.inf)
+    norms = row_norms(sets.matrix, scale) if y.size else y
+    distance = scale * tree.team.max((abs(x - centre) / metric.scale).max(initial=0))
+    values = np.append(centre, sets.matrix @ centre.ravel())
+    # The bounds count as rows, since each scenario has its own.
+    for both in pruned(np.append(z, y), np.append(scale, norms), tree.team.max):
+        u, v = both[: x.size].reshape(x.shape), both[x.size :]
+        slope = p * tree.expected(sets.pull(v) + u)
+        terms = p * tree.expected((abs(v) @ sizes).reshape(x.shape) + abs(u))
+        margin = farkas_margin(
+            [centre.ravel(), -free, free, distance, slope.ravel(), terms.ravel(), 0 * scale],
+            [np.append(p * u, row_p * v), values, *sets.limits()],
+        )
+        if tree.team.sum(margin) > 0:
             weights = row_p * v
             return weights / (float(tree.team.max(abs(weights).max(initial=0))) or 1.0)
     return None
@@ -55,7 +46,9 @@ def ray(solver: Subproblems, metric: Metric, x: Array, step: Array, way: float) 
     `way` is the scaled distance that x has come."""
     tree, team, sets = metric.tree, metric.tree.team, solver.sets(x)
     blocked = np.isfinite(np.where(step > 0, sets.upper, sets.lower))
-    for (d,) in _cleaned(tree, (step * (tree.expected(1.0 * blocked) == 0), 1 / metric.scale)):
+    unblocked = step * (tree.expected(1.0 * blocked) == 0)
+    for flat in pruned(unblocked.ravel(), np.tile(1 / metric.scale, len(x)), team.max):
+        d = flat.reshape(x.shape)
         d = d * (way / team.max((abs(d) / metric.scale).max(initial=0)))
         if team.sum(_is_blocked(sets, d)) or not _keeps_pulling(solver, sets, metric, x, d, way):
             continue
@@ -66,9 +59,8 @@ def ray(solver: Subproblems, metric: Metric, x: Array, step: Array, way: float) 
 
 
 def _is_blocked(sets: Sets, d: Array) -> bool:
-    change = sets.matrix @ d.ravel()
-    limited = np.isfinite(np.where(change > 0, sets.row_upper, sets.row_lower))
-    return bool((limited & ~(abs(change) <= CANCELLED * (abs(sets.matrix) @ abs(d).ravel()))).any())
+    terms = abs(sets.matrix) @ abs(d).ravel()
+    return is_blocked(sets.matrix @ d.ravel(), terms, sets.row_lower, sets.row_upper)
 
 
 def _keeps_pulling(
@@ -88,15 +80,3 @@ def _keeps_pulling(
         if not pull > max(first / 2, 0):
             return False
     return bool(t * pull >= EXCLUDED * way * size)
-
-
-def _cleaned(tree: Tree, *parts: tuple[Array, Array]) -> Iterator[list[Array]]:
-    """The arrays, each given with its weights, without ever larger entries of noise."""
-    sizes = [abs(values) * weights for values, weights in parts]
-    largest, last = float(tree.team.max(max(size.max(initial=0) for size in sizes))), -1.0
-    for level in NOISE_LEVELS if 0 < largest < np.inf else ():
-        kept = [size > level * largest for size in sizes]
-        count = float(tree.team.sum(sum(np.count_nonzero(mask) for mask in kept)))
-        if count != last:
-            last = count
-            yield [values * mask for (values, _), mask in zip(parts, kept, strict=True)]

@@ -1,0 +1,334 @@
+!> The termination test of every solver.
+!>
+!> F is the gradient or operator, M its Jacobian, J that of the rows, and r = F + J'y + z. Once the
+!> rounding and noise in each residual are taken off it, a point must pass two tests at t = tol.
+!>
+!> The usual test, in the user's own units, which no scaling can loosen:
+!>
+!>     a row's violation                 <=  t max(1, |its limit|)
+!>     |r_j|                             <=  t max(1, |F|_inf, |q|_inf)
+!>     sum |multiplier slack| + |r'x|    <=  t max(1, the objective's size)
+!>
+!> A componentwise backward error, after Oettli and Prager, for problems in small or unlike units.
+!> With s = |x| plus a floor, as Arioli, Demmel and Duff have it:
+!>
+!>     a row's violation                 <=  t (|J| s)_i
+!>     |r_j|                             <=  t (|F| + |M| s + |J'| |y| + a floor)_j
+!>     a multiplier: its slack passes the first line, or its terms in r pass the second
+!>
+!> A reference point, such as the start, serves only to tighten them: far along a ray, rounding
+!> would excuse anything.
+module termination
+   use kinds, only: big, dp, eps, is_finite, log_two
+   use matrices, only: add_transposed_magnitudes, column_of, matrix_t, multiply_magnitudes, &
+                       row_of, row_t
+   implicit none
+   private
+   public :: kkt_test_t, residuals_t, allocate_test, set_sizes, measure, largest_residual
+   public :: rounding
+
+   !> This part of the terms of a sum counts as its rounding error.
+   real(dp), parameter :: rounding = 32*eps
+   !> The floors: this part of the mean scaled size, and for x at least this part of its typical
+   !> size, since a solution of 0 has no size of its own.
+   real(dp), parameter :: floor_of_mean = 0.1_dp, floor_of_typical = 1.0e-4_dp
+   !> Rounding and noise may be this part of the gradient at the reference point, and far beyond
+   !> that point the second part. In a row they may be the third part of max(1, |its limit|).
+   real(dp), parameter :: most_dual_error = 1.0e-3_dp, most_far_error = 1.0e-5_dp
+   real(dp), parameter :: most_primal_error = 1.0e-2_dp
+
+   !> Each is the least tol at which something would pass. Mirrored in termination.py.
+   type, bind(c) :: residuals_t
+      real(dp) :: primal, dual, gap !! by both tests. Only the first may exceed 1
+      real(dp) :: usual, backward   !! all three, by one test
+      real(dp) :: attainable        !! rounding and noise, where they exceed their limits; else 0
+   end type residuals_t
+
+   !> The caller sets all but the results and the work arrays.
+   type :: kkt_test_t
+      integer :: n, m
+      real(dp), allocatable :: typical(:)     !! the size that the scaling expects of each x
+      real(dp), allocatable :: probability(:) !! by which each entry of F is weighted; else 1
+      real(dp), allocatable :: reference_size(:), reference_gradient(:) !! magnitudes of x and F
+      real(dp), allocatable :: sizes(:)       !! s, from `set_sizes`
+      real(dp), allocatable :: curvature(:)   !! an estimate of |M| s, if `measure` gets no M
+      real(dp), allocatable :: noise(:)       !! the error in each r_j, beyond rounding
+      real(dp) :: precision = eps             !! of the user's functions
+      real(dp) :: q_norm = 0                  !! of the constant in an affine F, unweighted
+      logical :: is_feasible = .false.        !! the rows are known not to conflict
+      real(dp), allocatable :: z(:)           !! result: the multipliers of the bounds
+      real(dp), allocatable :: dual_scale(:), dual_error(:), row_scale(:), row_error(:)
+   end type kkt_test_t
+
+contains
+
+   subroutine allocate_test(self, n, m, status)
+      type(kkt_test_t), intent(out) :: self
+      integer, intent(in) :: n, m
+      integer, intent(out) :: status
+
+      self%n = n
+      self%m = m
+      allocate (self%typical(n), self%probability(n), self%reference_size(n), &
+                self%reference_gradient(n), self%sizes(n), self%curvature(n), self%noise(n), &
+                self%z(n), self%dual_scale(n), self%dual_error(n), self%row_scale(m), &
+                self%row_error(m), stat=status)
+      if (status /= 0) return
+      self%probability = 1
+      self%curvature = 0
+      self%noise = 0
+   end subroutine allocate_test
+
+   elemental real(dp) function largest_residual(self)
+      type(residuals_t), intent(in) :: self
+
+      largest_residual = max(self%primal, self%dual, self%gap)
+   end function largest_residual
+
+   !> The floors are bounded in the user's units, so that a poor scaling cannot void the test.
+   pure subroutine set_sizes(self, x)
+      type(kkt_test_t), intent(inout) :: self
+      real(dp), intent(in) :: x(self%n)
+
+      real(dp) :: mean
+
+      mean = sum(abs(x)/self%typical)/self%n
+      self%sizes = abs(x) + max(min(floor_of_mean*mean*self%typical, 1.0_dp), &
+                                floor_of_typical*min(self%typical, 1.0_dp))
+   end subroutine set_sizes
+
+   !> Requires `set_sizes`, and that x is inside its bounds. `blocks` are the Jacobians of the last
+   !> rows; for any before them, the caller has put an estimate of |J| s in self%row_scale.
+   subroutine measure(self, x, y, operator, jty, g, objective, blocks, lower, upper, residuals, top)
+      type(kkt_test_t), intent(inout) :: self
+      real(dp), intent(in) :: x(self%n), y(self%m)
+      real(dp), intent(in) :: operator(self%n), jty(self%n), g(self%m) !! F, J'y and the rows at x
+      real(dp), intent(in) :: objective                                !! its size
+      type(matrix_t), intent(in) :: blocks(:)
+      real(dp), intent(in) :: lower(self%n + self%m), upper(self%n + self%m)
+      type(residuals_t), intent(out) :: residuals
+      type(matrix_t), intent(in), optional :: top                      !! M
+
+      real(dp) :: usual(3), backward(3), duality_gap, objective_unit, dual_error, attainable
+
+      call sum_row_terms(self, x, y, g, blocks)
+      call sum_dual_terms(self, x, operator, jty, top)
+      usual = 0
+      backward = 0
+      call measure_variables(self, x, operator, jty, lower, upper, usual(2), backward(2), &
+                             backward(3), duality_gap)
+      call measure_rows(self, y, g, blocks, lower(self%n + 1:), upper(self%n + 1:), usual(1), &
+                        backward(1), backward(3), duality_gap, attainable)
+      call compare_with_reference(self, operator, objective_unit, dual_error)
+      usual(3) = duality_gap/max(objective, objective_unit)
+
+      residuals%primal = max(usual(1), min(backward(1), 1.0_dp), attainable)
+      residuals%dual = min(max(usual(2), backward(2), dual_error), 1.0_dp)
+      residuals%gap = min(max(usual(3), backward(3)), 1.0_dp)
+      residuals%usual = maxval(usual)
+      residuals%backward = maxval(backward)
+      residuals%attainable = min(max(attainable, dual_error), 1.0_dp)
+      if (.not. is_finite(objective + sum(self%dual_error) + sum(self%row_error) + sum(abs(y)) &
+                          + sum(self%sizes))) residuals = residuals_t(big, big, big, big, big, 0)
+   end subroutine measure
+
+   !> Sets |J| s and the rounding of each row, and leaves |J'| |y| in self%dual_scale.
+   subroutine sum_row_terms(self, x, y, g, blocks)
+      type(kkt_test_t), intent(inout) :: self
+      real(dp), intent(in) :: x(self%n), y(self%m), g(self%m)
+      type(matrix_t), intent(in) :: blocks(:)
+
+      integer :: b, first, last
+
+      self%dual_scale = 0
+      last = self%m
+      do b = size(blocks), 1, -1
+         first = last - blocks(b)%rows + 1
+         call multiply_magnitudes(blocks(b), self%sizes, self%row_scale(first:last))
+         call multiply_magnitudes(blocks(b), x, self%row_error(first:last))
+         call add_transposed_magnitudes(blocks(b), y(first:last), self%dual_scale)
+         last = first - 1
+      end do
+      self%row_error(:last) = self%row_scale(:last)
+      self%row_error = rounding*(self%precision/eps)*(self%row_error + abs(g))
+   end subroutine sum_row_terms
+
+   !> Sets the error of each r_j, and the scale of its backward error. Multipliers that cancel one
+   !> another would excuse anything, so their terms count for no more than the largest of F's.
+   subroutine sum_dual_terms(self, x, operator, jty, top)
+      type(kkt_test_t), intent(inout) :: self
+      real(dp), intent(in), dimension(self%n) :: x, operator, jty
+      type(matrix_t), intent(in), optional :: top
+
+      real(dp) :: terms, mean, largest, unit
+      integer :: j, nonzeros
+
+      if (present(top)) then
+         call multiply_magnitudes(top, self%sizes, self%curvature)
+         call multiply_magnitudes(top, x, self%dual_error)
+      else
+         self%dual_error = self%curvature
+      end if
+      mean = 0
+      largest = 0
+      nonzeros = 0
+      do j = 1, self%n
+         terms = (abs(operator(j)) + self%curvature(j))*(self%typical(j)/self%probability(j))
+         if (.not. terms > 0) cycle
+         mean = mean + log_two(terms)
+         nonzeros = nonzeros + 1
+         largest = max(largest, terms)
+      end do
+      ! A geometric mean, so that one variable with a poor scale cannot raise the floor of all.
+      mean = 2**(mean/max(nonzeros, 1))*nonzeros/self%n
+      do j = 1, self%n
+         terms = max(self%dual_scale(j), abs(jty(j)))
+         unit = self%probability(j)/self%typical(j)
+         self%dual_error(j) = rounding*(self%precision/eps) &
+                              *(abs(operator(j)) + self%dual_error(j) + terms) &
+                              + self%noise(j) + 0*jty(j)
+         self%dual_scale(j) = abs(operator(j)) + self%curvature(j) + min(terms, largest*unit) &
+                              + mean*unit
+      end do
+      ! Where F vanishes altogether, x needs only to be feasible.
+      if (largest <= 0) self%dual_scale = big
+   end subroutine sum_dual_terms
+
+   !> Each -(F + J'y)_j is taken as a residual or as the multiplier of a bound, whichever passes
+   !> sooner. A slack is measured against the width of the bounds, if that is less than s.
+   pure subroutine measure_variables(self, x, operator, jty, lower, upper, usual, backward, &
+                                     complementarity, duality_gap)
+      type(kkt_test_t), intent(inout) :: self
+      real(dp), intent(in), dimension(self%n) :: x, operator, jty, lower, upper
+      real(dp), intent(inout) :: usual, backward, complementarity
+      real(dp), intent(out) :: duality_gap
+
+      real(dp) :: norm, most_error, r, error, excess, slack, relative_slack, inner, inner_error
+      integer :: j
+
+      norm = max(1.0_dp, self%q_norm, maxval(abs(operator)/self%probability))
+      most_error = most_dual_error*max(norm, maxval(self%reference_gradient/self%probability))
+      duality_gap = 0
+      inner = 0
+      inner_error = 0
+      do j = 1, self%n
+         r = operator(j) + jty(j)
+         error = min(self%dual_error(j), most_error*self%probability(j))
+         excess = max(abs(r) - error, 0.0_dp)
+         slack = max(merge(upper(j) - x(j), x(j) - lower(j), r < 0) - rounding*abs(x(j)), 0.0_dp)
+         relative_slack = ratio(slack, min(self%sizes(j), upper(j) - lower(j)))
+         if (relative_slack <= ratio(excess, min(norm*self%probability(j), &
+                                                 self%dual_scale(j)))) then
+            self%z(j) = -r
+            complementarity = max(complementarity, relative_slack)
+            duality_gap = duality_gap + abs(r)*slack
+         else
+            self%z(j) = 0
+            usual = max(usual, excess/(norm*self%probability(j)))
+            backward = max(backward, ratio(excess, self%dual_scale(j)))
+            inner = inner + r*x(j)
+            inner_error = inner_error + error*abs(x(j))
+         end if
+         if (lower(j) >= upper(j)) self%dual_error(j) = 0*self%dual_error(j)
+      end do
+      duality_gap = duality_gap + max(abs(inner) - inner_error, 0.0_dp)
+   end subroutine measure_variables
+
+   !> Rounding beyond its limit could hide a conflict, so it counts against a row that is within
+   !> its reach, unless the rows are known to have none.
+   subroutine measure_rows(self, y, g, blocks, lower, upper, usual, backward, complementarity, &
+                           duality_gap, attainable)
+      type(kkt_test_t), intent(in) :: self
+      real(dp), intent(in), dimension(self%m) :: y, g, lower, upper
+      type(matrix_t), intent(in) :: blocks(:)
+      real(dp), intent(inout) :: usual, backward, complementarity, duality_gap
+      real(dp), intent(out) :: attainable
+
+      real(dp) :: violation, unit, slack, relative_slack
+      integer :: i
+
+      attainable = 0
+      do i = 1, self%m
+         associate (error => self%row_error(i))
+            violation = max(g(i) - upper(i), lower(i) - g(i))
+            if (violation + error > 0) then
+               unit = max(1.0_dp, abs(merge(upper(i), lower(i), g(i) - upper(i) >= violation)))
+               usual = max(usual, (violation - error)/unit)
+               backward = max(backward, ratio(violation - error, self%row_scale(i)))
+               if (error > most_primal_error*unit .and. .not. self%is_feasible) then
+                  attainable = max(attainable, error/unit)
+               end if
+            end if
+            if (abs(y(i)) <= 0) cycle
+            slack = max(abs(g(i) - merge(upper(i), lower(i), y(i) > 0)) - error, 0.0_dp)
+         end associate
+         duality_gap = duality_gap + abs(y(i))*slack
+         relative_slack = ratio(slack, self%row_scale(i))
+         if (relative_slack <= complementarity) cycle
+         complementarity = max(complementarity, &
+                               min(relative_slack, largest_term(self, blocks, i, y(i))))
+      end do
+   end subroutine measure_rows
+
+   !> The largest backward error that dropping the multiplier y of row i would add to an r_j.
+   real(dp) function largest_term(self, blocks, i, y) result(largest)
+      type(kkt_test_t), intent(in) :: self
+      type(matrix_t), intent(in) :: blocks(:)
+      integer, intent(in) :: i
+      real(dp), intent(in) :: y
+
+      type(row_t) :: row
+      integer :: b, before, k
+
+      largest = big
+      before = self%m
+      do b = size(blocks), 1, -1
+         before = before - blocks(b)%rows
+         if (i <= before) cycle
+         row = row_of(blocks(b), i - before)
+         largest = 0
+         do k = 1, size(row%values)
+            largest = max(largest, ratio(abs(y*row%values(k)), self%dual_scale(column_of(row, k))))
+         end do
+         return
+      end do
+   end function largest_term
+
+   !> Takes the terms that F would have if x were no larger than at the reference point. In small
+   !> units they replace the 1 in the test of the gap. `error` is the scaled error of r over those
+   !> terms, if that exceeds its limit, and else 0.
+   pure subroutine compare_with_reference(self, operator, objective_unit, error)
+      type(kkt_test_t), intent(in) :: self
+      real(dp), intent(in) :: operator(self%n)
+      real(dp), intent(out) :: objective_unit, error
+
+      real(dp) :: shrinkage, terms, largest, unit
+      integer :: j
+
+      shrinkage = min(maxval(self%reference_size/self%typical)/maxval(self%sizes/self%typical), &
+                      1.0_dp)
+      objective_unit = 0
+      largest = 0
+      error = 0
+      do j = 1, self%n
+         terms = self%reference_gradient(j) + abs(operator(j)) + shrinkage*self%curvature(j)
+         objective_unit = objective_unit + terms*self%sizes(j)
+         unit = self%typical(j)/self%probability(j)
+         largest = max(largest, terms*unit)
+         if (abs(self%z(j)) <= self%dual_error(j)) error = max(error, self%dual_error(j)*unit)
+      end do
+      objective_unit = merge(min(objective_unit, 1.0_dp), 1.0_dp, objective_unit > 0)
+      if (largest <= 0) largest = maxval(self%typical/self%probability)
+      error = error/largest
+      if (error <= max(shrinkage*most_dual_error, most_far_error)) error = 0
+   end subroutine compare_with_reference
+
+   !> Finite for any scale, and 0 unless the excess is positive.
+   elemental real(dp) function ratio(excess, scale)
+      real(dp), intent(in) :: excess, scale
+
+      ratio = 0
+      if (excess > 0) ratio = excess/max(scale, excess*1.0e-100_dp, tiny(scale))
+   end function ratio
+
+end module termination

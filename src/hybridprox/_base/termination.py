@@ -1,0 +1,43 @@
+"""The results of the termination test; see termination.f90 and incumbent.f90."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+
+
+class Residuals(NamedTuple):
+    """`residuals_t`."""
+
+    primal: float
+    dual: float
+    gap: float
+    usual: float
+    backward: float
+    attainable: float
+
+    @property
+    def largest(self) -> float:
+        return max(self.primal, self.dual, self.gap)
+
+    def for_user(self) -> dict[str, float]:
+        return {"primal": self.primal, "dual": self.dual, "gap": self.gap}
+
+
+NOT_MEASURED = Residuals(*[np.nan] * len(Residuals._fields))
+
+
+class Incumbent:
+    """Decides which point is the best. The caller keeps it."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self._state = tol, _core.empty_incumbent()
+        #: Whether Newton steps should stop.
+        self.is_final = False
+
+    def offer(self, residuals: Residuals, merit: float) -> bool:
+        """Whether the point improves on all before it."""
+        improves, ends = _core.offer_to_incumbent(self._state, residuals, merit, self.tol)
+        self.is_final = bool(ends)
+        return bool(improves)
