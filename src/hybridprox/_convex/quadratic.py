@@ -1,5 +1,6 @@
 """`solve_qp` and `QPSolver`: a quadratic program is a problem of the engine as it stands."""
 
+import contextlib
 import math
 import threading
 from collections.abc import Callable, Mapping
@@ -104,6 +105,8 @@ class QPSolver:
         rule = METHODS[self._method]
         self._tolerance: Callable[[int], float] = lambda k: rule.tolerance(k, options.sigma)
         self._maxiter, self._lock = int(options.maxiter), threading.Lock()
+        #: The thread that is inside `solve`.
+        self._solving: int | None = None
         self._session = Session(data.P, data.A, True)
         criterion = rule.criterion(options.criterion)
         self._session.choose(options, self._tol, criterion, rule.engine_step, rule.proximal)
@@ -155,8 +158,10 @@ class QPSolver:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
+            self._solving = threading.get_ident()
             return self._solve(x0, y0, warm, self._idle or Monitor(self._options, self._callback))
         finally:
+            self._solving = None
             self._lock.release()
 
     def _solve(self, x0: Any, y0: Any, warm: bool, monitor: Monitor) -> Result:
@@ -209,8 +214,10 @@ class QPSolver:
             self._lock.release()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain arrays and names alone, so that later releases can read it."""
-        with self._lock:
+        """Plain arrays and names alone, so that later releases can read it. A callback runs
+        between calls of the core, so its thread, which holds the lock, may read the state too."""
+        is_callback = self._solving == threading.get_ident()
+        with contextlib.nullcontext() if is_callback else self._lock:
             return {
                 "data": self._data.state(),
                 "method": self._method,
