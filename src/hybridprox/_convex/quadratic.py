@@ -14,7 +14,7 @@ from .._base.engine import NO_START, Session
 from .._base.monitor import Callback, Monitor
 from .._base.options import read_method, read_threads, read_tol
 from .._base.result import Result
-from .._base.types import Array
+from .._base.types import Array, Matrix
 from .methods import METHODS
 from .options import ConvexOptions
 from .qp_data import QPData, require_convex
@@ -110,10 +110,13 @@ class QPSolver:
         self._session = Session(data.P, data.A, True)
         criterion = rule.criterion(options.criterion)
         self._session.choose(options, self._tol, criterion, rule.engine_step, rule.proximal)
-        data.P = require_convex(self._session, data.P, data.A, seconds)
+        data.P = self._checked(data.P, data.A, seconds)
         #: A monitor with nothing to watch serves every solve.
         is_watched = options.time_limit is not None or callback is not None or options.disp
         self._idle = None if is_watched else Monitor(options)
+
+    def _checked(self, P: Matrix, A: Matrix, seconds: float = math.inf) -> Matrix:
+        return require_convex(self._session, P, A, seconds)
 
     def update(
         self,
@@ -147,7 +150,7 @@ class QPSolver:
         data = self._data
         try:
             self._session.load(P, A, True)
-            data.P, data.A = require_convex(self._session, P, A) if check else P, A
+            data.P, data.A = self._checked(P, A) if check else P, A
         except BaseException:
             self._session.load(data.P, data.A, True)
             raise
