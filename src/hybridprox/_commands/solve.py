@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--method", choices=[*METHODS, *TREE_METHODS], help="(hybrid; for SMPS, auto)")
     add("--tol", type=number(0, 1), default=DEFAULT_TOL, help="(%(default)s)")
     add("--time-limit", type=number(0, closed=True), metavar="SECONDS")
-    add("--maxiter", type=whole_number(1), help="(500; for SMPS, 20000 of hedging)")
+    add("--maxiter", type=whole_number(0), help="(500; for SMPS, 20000 of hedging)")
     add(
         "--max-bytes",
         type=whole_number(1),
@@ -158,7 +158,10 @@ def _solve_program(flags: Any) -> dict[str, Any]:
         method=flags.method,
         tol=flags.tol,
         callback=progress,
-        options={"maxiter": flags.maxiter or 500, "time_limit": flags.time_limit},
+        options={
+            "maxiter": 500 if flags.maxiter is None else flags.maxiter,
+            "time_limit": flags.time_limit,
+        },
     )
     return _document(model, result)
 

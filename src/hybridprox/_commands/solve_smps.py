@@ -32,10 +32,10 @@ def solve_model(
     model: StochasticModel, flags: Any, comm: Any, progress: Callable[..., None] | None
 ) -> dict[str, Any]:
     """The command's document, on every rank. A callback would make "auto" hedge."""
-    options = {"time_limit": flags.time_limit} | (
-        {"maxiter": flags.maxiter} if flags.maxiter else {}
-    )
-    hedges = flags.method in ("newton", "fixed-point") or comm is not None or flags.maxiter
+    options = {"time_limit": flags.time_limit}
+    if flags.maxiter is not None:
+        options["maxiter"] = flags.maxiter
+    hedges = flags.method in ("newton", "fixed-point") or comm is not None or "maxiter" in options
     result = solve_svi(
         model.scenarios,
         model.stages,
