@@ -160,11 +160,12 @@ def recession(
 
 
 def _ray_steps(x: Array, scale: Array, d: Array) -> list[float]:
-    """Step lengths from the scale of x, or its size if that is larger, outwards."""
+    """Step lengths from the size of x outwards. The scale may have grown along the ray."""
     unit = 1 / float(abs(d / scale).max())
-    steps = [max(float(abs(x / scale).max()), 1.0) * unit]
-    while steps[-1] < max(RAY_LENGTH * unit, 1e6 * steps[0]):
-        steps.append(1e3 * steps[-1])
+    size = max(float(abs(x / scale).max()), 1.0) * unit
+    steps = [min(size, 1 / float(abs(d / np.maximum(abs(x), 1)).max()))]
+    while steps[-1] < max(RAY_LENGTH * unit, 1e6 * size):
+        steps.append(1e2 * steps[-1])
     return steps
 
 

@@ -36,7 +36,7 @@ SCHEDULES = {
     Inner.HESSIAN: Schedule(1e5, 1e7, 30, 0.01, 1e9),
 }
 
-#: Idle iterations before a proof of no solution is first sought.
+#: Idle iterations before a certificate of no solution is first sought.
 SUSPICION = 2
 #: Iterates that have grown by this factor, and still grow, may be following a ray.
 FAR = 1e4
@@ -67,11 +67,14 @@ class Control:
             self._report(batch, k)
         if k == 0:
             self.tallies.record[:] = batch.progress["least_miss"]
-            if batch.program.inner != Inner.LBFGSB and batch.outcome.min() == Outcome.ACCEPTED:
-                # With c so large, rows that are still far from holding are likely to conflict.
-                apart = (batch.outcome == Outcome.ACCEPTED) & (batch.progress["primal"] > 1 / FAR)
-                for start in np.flatnonzero(apart).tolist():
-                    seek_certificate(batch, start)
+            if batch.outcome.min() <= Outcome.UNACCEPTED:
+                suspect = batch.progress["travel"] > FAR
+                if batch.program.inner != Inner.LBFGSB:
+                    # With c so large, rows that are still far from holding are likely to conflict.
+                    is_accepted = batch.outcome == Outcome.ACCEPTED
+                    suspect |= is_accepted & (batch.progress["primal"] > 1 / FAR)
+                for start in np.flatnonzero(suspect & (batch.outcome <= Outcome.UNACCEPTED)):
+                    seek_certificate(batch, int(start))
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
             now, before = batch.progress[rows], self.before[rows]
             slow = now["miss"] >= self.schedule.slow * before["miss"]
@@ -142,7 +145,7 @@ class Control:
 
 
 def seek_certificate(batch: Batch, start: int) -> None:
-    """Tries the last step as a proof of infeasibility, and as a ray of descent."""
+    """Tries the last step as a certificate of infeasibility, and as a ray of descent."""
     program, region = batch.program, batch.program.region
     x, y = batch.x_trial[start].copy(), batch.y_trial[start]
     scale = batch.scale[start]

@@ -17,6 +17,9 @@ from .objective import BudgetSpentError
 from .records import Inner, ProblemRecord
 from .state import State
 
+#: A ray that rounding cuts short must have kept its slope over this many steps.
+STEADY_STEPS = 2
+
 
 class Program:
     """Minimise f over a region. Subclasses say how f and the nonlinear rows are evaluated.
@@ -94,17 +97,29 @@ class Program:
         )
 
     def keeps_falling(self, x: Array, d: Array, steps: list[float]) -> bool:
-        """Whether f falls along the ray, and at a steady rate by the end of the part followed."""
-        last_t, last_value, slopes = 0.0, self.value(x), []
+        """Whether f falls along the ray, and at a steady rate by the end of the part followed.
+        That part ends early where the rounding of f, which may grow faster, hides the fall."""
+        first, last_slope, steady = self.value(x), 0.0, 0
         for t in steps:
             value = self.value(x + t * d)
             if value == -math.inf:
                 return True
-            slopes.append((value - last_value) / (t - last_t))
-            if not slopes[-1] <= 0:
+            slope = (value - first) / t
+            if slope < last_slope / 2:
+                steady += 1
+            elif steady > STEADY_STEPS and self._measure_noise(x, t * d) > -last_slope * t / 10:
+                return True
+            elif value <= first + 32 * EPS * abs(first):
+                steady = 0
+            else:
                 return False
-            last_t, last_value = t, value
-        return slopes[-1] < slopes[-2] / 2
+            last_slope = slope
+        return steady > 1
+
+    def _measure_noise(self, x: Array, step: Array) -> float:
+        """Of f at x + step, from third differences along the step."""
+        values = [self.value(x + (1 + k * 1e-7) * step) for k in range(7)]
+        return float(abs(np.diff(values, 3)).max())
 
     def warn_of_crossings(self) -> None:
         """Says which `keep_feasible` cannot be honoured, and why."""
