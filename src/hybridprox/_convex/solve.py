@@ -66,7 +66,8 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         result, reference = results[start], (x0[start], batch.reference_gradient[start])
         if result.status == Status.ITERATION_LIMIT and result.nfev == budget < task.max_evaluations:
             result.update(status=Status.STALLED, message=MESSAGES[Status.STALLED])
-        attempts = _Attempts(program, replace(task, reference=reference), on_trial)
+        later = replace(task, reference=reference)
+        attempts = _Attempts(program, later, x0[start], on_trial, _ran_off(batch, start))
         results[start] = recover(result, attempts)
     return results
 
@@ -77,16 +78,17 @@ class _Attempts:
 
     program: Program
     task: Task
-    #: Whether Newton steps take over from L-BFGS-B.
+    x0: Array
+    #: Whether Newton steps take over from L-BFGS-B even if they are not cheap.
     switches: bool
+    ran_off: bool
 
     @property
     def tol(self) -> float:
         return self.task.tol
 
     def find_feasible_point(self) -> Result:
-        assert self.task.reference is not None
-        x0, region = self.task.reference[0], self.program.region
+        x0, region = self.x0, self.program.region
         seconds = self.task.monitor.seconds_left()
         if not region.nonlinear:
             return find_feasible_point(region, x0, self.tol, seconds)
@@ -98,7 +100,8 @@ class _Attempts:
         return _solve_from(self.program.restarted(x, ""), task, x)
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
-        """From the best point: the first scaling came from a start that may have been far off."""
+        """By Newton steps where they are cheap. From the best point, since the first scaling came
+        from a start that may have been far off, unless L-BFGS-B has only run away from that."""
         task = self.task
         maxiter = task.options.maxiter - stalled.nit
         evaluations = task.max_evaluations - stalled.nfev
@@ -108,8 +111,11 @@ class _Attempts:
         rest.is_feasible = is_feasible
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
-        program = self.program.restarted(stalled.x, "newton" if self.switches else "")
-        return _solve_from(program, rest, stalled.x)
+        by_newton = self.switches or dense_newton_is_cheap(self.program.region)
+        x = stalled.x
+        if by_newton and self.ran_off and self.program.inner == Inner.LBFGSB:
+            x = self.x0
+        return _solve_from(self.program.restarted(x, "newton" if by_newton else ""), rest, x)
 
 
 def _solve_from(program: Program, task: Task, x: Array) -> Result:
