@@ -26,6 +26,8 @@ NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these me
 EXCLUDED = 1e7
 #: F is sampled along it up to this many times the size of the last iterate.
 RAY_STEPS = (1.0, 1e2, 1e4)
+#: A step of this many times the expected length is extended as far.
+LONG_STEP = EXCLUDED / RAY_STEPS[-1]
 
 
 def seek_certificate(run: Run, before: Point, last: Point) -> bool:
@@ -42,17 +44,21 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
             if region.nonlinear:  # the certificate rests on their tangents here
                 run.take(last)
             return True
-    # v lies in the saddle operator at z, so every solution z* has <v, z - z*> >= 0.
-    v = _least_element(saddle, last, saddle.sides(last))
-    size = float(np.linalg.norm(v))
-    if not -v @ (last.z - saddle.start.z) > EXCLUDED * saddle.length * size:
+    size = _rules_out_solutions(saddle, last)
+    if size is None and abs(step).max() > LONG_STEP * saddle.length:
+        # The steps need not be long enough to go that far by themselves.
+        z = (last.z + RAY_STEPS[-1] * step) * saddle.one
+        x, y = region.clip(z[: saddle.n]), region.with_valid_signs(z[saddle.n :])
+        with np.errstate(all="ignore"):
+            size = _rules_out_solutions(saddle, saddle.evaluate(saddle.scaled(x, y)))
+    if size is None:
         return False
 
     def keeps_pulling(d: Array, steps: list[float]) -> bool:
         d = d / np.linalg.norm(d / scale)
         way = np.linalg.norm(last.z - saddle.start.z)
         far = (saddle.operator.value(last.x + t * way * d) for t in RAY_STEPS)
-        return all((f - last.f) @ d <= size / 2 for f in far)
+        return all(f @ d <= -size / 2 for f in far)
 
     with np.errstate(all="ignore"):
         candidates = [last.x - before.x, last.x - saddle.start.x]
@@ -62,6 +68,14 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
     if ray is not None:
         run.status, run.certificate = Status.UNBOUNDED, ray
     return ray is not None
+
+
+def _rules_out_solutions(saddle: Saddle, point: Point) -> float | None:
+    """|v|, if that leaves no solution near the start. v lies in the saddle operator at z, so every
+    solution z* has <v, z - z*> >= 0."""
+    v = _least_element(saddle, point, saddle.sides(point))
+    size = float(np.linalg.norm(v))
+    return size if -v @ (point.z - saddle.start.z) > EXCLUDED * saddle.length * size else None
 
 
 def _least_element(saddle: Saddle, point: Point, held: Array) -> Array:
