@@ -11,7 +11,7 @@ from .subproblems import Subproblems
 
 #: F is sampled along a ray at these multiples of the way travelled. The ray counts once that rules
 #: out solutions up to EXCLUDED times the way.
-RAY_STEPS, EXCLUDED = (1.0, 1e2, 1e4, 1e6, 1e9, 1e12), 1e7
+RAY_STEPS, EXCLUDED = (1.0, 1e2, 1e4, 1e6, 1e8, 1e10, 1e12), 1e7
 
 
 def conflict(sets: Sets, metric: Metric, x: Array, y: Array, z: Array) -> Array | None:
@@ -79,4 +79,6 @@ def _keeps_pulling(
         first = first or pull
         if not pull > max(first / 2, 0):
             return False
-    return bool(t * pull >= EXCLUDED * way * size)
+        if t * pull >= EXCLUDED * way * size:
+            return True
+    return False

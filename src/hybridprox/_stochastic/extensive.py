@@ -179,11 +179,13 @@ def solve_apart(data: AffineTree, start: Array, tol: float, seconds: float) -> R
 
 
 def first_infeasible(sets: Sets, tol: float, monitor: Monitor) -> tuple[int, Array] | None:
-    """The first scenario that has no point by itself, with the weights of its rows."""
+    """The first scenario that has no point by itself, with the weights of its rows. A subproblem
+    fails even on a conflict that is within tol."""
+    tight = max(tol**2, 1e-12)
 
     def conflict(first: int, last: int) -> Array | None:
         part = sets.part(first, last)
-        result = solve_apart(AffineTree.flat(part), part.clip(0.0), tol, monitor.seconds_left())
+        result = solve_apart(AffineTree.flat(part), part.clip(0.0), tight, monitor.seconds_left())
         return result.certificate if result.status == Status.INFEASIBLE else None
 
     first, last = 0, len(sets.lower)

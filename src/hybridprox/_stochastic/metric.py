@@ -22,9 +22,9 @@ LAST_STAGE_SHARE = 0.2
 #: constant, where its map contracts.
 CONTRACTION = 1.1
 #: A penalty changes by at most this factor at a time, and stays in this range of the solver's own.
-LARGEST_CHANGE, RANGE = 3.0, (1e-3, 1e8)
+LARGEST_CHANGE, RANGE = 3.0, (1e-6, 1e8)
 #: Rounding grows with the width of that range, so it narrows in step with a tolerance below this.
-FULL_RANGE_TOL = 1e-7
+FULL_RANGE_TOL, LEAST_TOP = 1e-7, 1e3
 #: Changes below this part of the typical one say nothing about a curvature.
 QUIET = 1e-3
 #: Stiffnesses are kept within this factor of 1, so that their ratios are finite.
@@ -149,7 +149,7 @@ def first_metric(
     if not newton:
         least = np.maximum(CONTRACTION * lipschitz * r, least)
         r = r if options.r else np.maximum(r, least)
-    most = np.maximum(max(RANGE[1] * narrowing, 1 / RANGE[0]) * natural, np.maximum(r, least))
+    most = np.maximum(max(RANGE[1] * narrowing, LEAST_TOP) * natural, np.maximum(r, least))
     return Metric(tree, r, natural, (least, most), threads)
 
 
