@@ -120,11 +120,11 @@ contains
       call measure_rows(self, y, g, blocks, lower(self%n + 1:), upper(self%n + 1:), usual(1), &
                         backward(1), backward(3), duality_gap, attainable)
       call compare_with_reference(self, operator, objective_unit, dual_error)
-      usual(3) = duality_gap/max(objective, objective_unit)
+      usual(3) = duality_gap/max(objective, 1.0_dp)
 
       residuals%primal = max(usual(1), min(backward(1), 1.0_dp), attainable)
       residuals%dual = min(max(usual(2), backward(2), dual_error), 1.0_dp)
-      residuals%gap = min(max(usual(3), backward(3)), 1.0_dp)
+      residuals%gap = min(max(duality_gap/max(objective, objective_unit), backward(3)), 1.0_dp)
       residuals%usual = maxval(usual)
       residuals%backward = maxval(backward)
       residuals%attainable = min(max(attainable, dual_error), 1.0_dp)
@@ -305,8 +305,7 @@ contains
       real(dp) :: shrinkage, terms, largest, unit
       integer :: j
 
-      shrinkage = min(maxval(self%reference_size/self%typical)/maxval(self%sizes/self%typical), &
-                      1.0_dp)
+      shrinkage = min(minval(self%reference_size/self%sizes), 1.0_dp)
       objective_unit = 0
       largest = 0
       error = 0

@@ -101,9 +101,10 @@ contains
       test%is_feasible = s%settings%is_feasible /= 0
       test%noise = s%noise
       test%reference_size = abs(s%reference) + min(test%typical, 1.0_dp)
-      test%reference_gradient = max(s%reference_gradient, s%response)
-      test%curvature = s%sensitivity
-      if (s%problem%has_bend /= 0) test%curvature = max(s%sensitivity, s%bend*test%sizes)
+      test%reference_gradient = s%reference_gradient
+      ! Differences resolve x no finer than their steps allow.
+      test%curvature = max(s%sensitivity, s%response)
+      if (s%problem%has_bend /= 0) test%curvature = max(test%curvature, s%bend*test%sizes)
       associate (f => abs(s%progress%f), residuals => s%progress%residuals)
          if (s%problem%jacobian_form /= operator_jacobian) then
             call measure(test, s%x_trial, y, s%gradient, jty, s%g, f, &

@@ -7,6 +7,7 @@ module affine_solve
    use active_sets, only: guess_piece, take_full_steps
    use affine, only: scaled_size, set_metric
    use affine_kkt, only: measure_point, offer_point
+   use certificates, only: least_margin
    use engine, only: scale_engine, set_origin
    use host, only: is_halted
    use incumbent, only: is_final, is_solution, no_incumbent
@@ -68,7 +69,8 @@ contains
             self%method%adaptive = 1
             self%method%c = 0
          end if
-         call prepare_problem(self, method%tol, outcome)
+         call prepare_problem(self, merge(least_margin, method%tol, attempt == feasibility_phase), &
+                              outcome)
          if (outcome /= 0) return
          call set_metric(problem, e%unit)
          problem%length = e%length

@@ -173,7 +173,8 @@ contains
             if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
          end if
          if (outcome /= unaccepted) return
-         if (near .and. self%tally%idle > 1) then
+         ! A feasibility phase goes on, since even a conflict within tol explains a stall.
+         if (near .and. self%tally%idle > 1 .and. self%attempt /= feasibility_phase) then
             if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
          end if
          if (outcome /= unaccepted) return
