@@ -60,9 +60,7 @@ class Diagnosis:
             step, x = now.mean - before.mean, trial.pairs.w_hat
             ray = certificates.ray(hedging.solver, hedging.metric, x, step, now.way)
             if ray is None and now.way > FAR * now.apart and hedging.nit > 2 * FIRST_LOOK:
-                ray = certificates.ray(
-                    hedging.solver, hedging.metric, x, _unblocked(hedging, x, step), now.way
-                )
+                ray = _ray_by_engine(hedging, x, step, now.way)
         if ray is not None:
             self.ray = ray
             return Status.UNBOUNDED
@@ -117,18 +115,23 @@ def _may_join(tree: Tree, data: AffineTree) -> bool:
     return tree.team.size == 1 and fits_in_memory(data.q.size, data.entries)
 
 
-def _unblocked(hedging: Hedging, x: Array, step: Array) -> Array:
-    """The nearest direction that no limit blocks, if the engine can be asked for it. The steps
-    themselves may take thousands of iterations to come that near."""
-    sets, tree = hedging.solver.sets(x), hedging.metric.tree
-    limits = "lower", "upper", "row_lower", "row_upper"
-    cone = {name: np.where(np.isinf(limit := getattr(sets, name)), limit, 0.0) for name in limits}
-    weights = np.tile(hedging.metric.natural, (len(x), 1))
-    top = sparse.diags_array(weights.ravel(), format="csr")
-    data = AffineTree(replace(sets, **cone), top, -weights * step, True, np.arange(tree.n))
+def _ray_by_engine(hedging: Hedging, x: Array, step: Array, way: float) -> Array | None:
+    """The steps may take thousands of iterations to come near a ray. So the engine, if it can be
+    asked, solves a QP on the recession cone: the problem's own, or the projection of the step."""
+    solver, metric, tree = hedging.solver, hedging.metric, hedging.metric.tree
+    sets, limits = solver.sets(x), ("lower", "upper", "row_lower", "row_upper")
+    zeroed = {name: np.where(np.isinf(limit := getattr(sets, name)), limit, 0.0) for name in limits}
+    cone = replace(sets, **zeroed)
+    if isinstance(solver, EngineSolver) and solver.data.symmetric:
+        data, is_own = replace(solver.data, sets=cone), True
+    else:
+        weights = np.tile(metric.natural, (len(x), 1))
+        top = sparse.diags_array(weights.ravel(), format="csr")
+        data, is_own = AffineTree(cone, top, -weights * step, True, np.arange(tree.n)), False
     if not _may_join(tree, data):
-        return 0 * step
+        return None
     monitor = quiet_monitor(hedging.monitor.seconds_left())
-    return np.asarray(
-        Extensive(data, tree.p, tree.number(data.peers)).solve(0 * x, 1e-9, monitor).x
-    )
+    result = Extensive(data, tree.p, tree.number(data.peers)).solve(0 * x, 1e-9, monitor)
+    if is_own:
+        return result.certificate if result.status == Status.UNBOUNDED else None
+    return certificates.ray(solver, metric, x, result.x, way)
