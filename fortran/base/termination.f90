@@ -54,6 +54,7 @@ module termination
       real(dp), allocatable :: curvature(:)   !! an estimate of |M| s, if `measure` gets no M
       real(dp), allocatable :: noise(:)       !! the error in each r_j, beyond rounding
       real(dp) :: precision = eps             !! of the user's functions
+      real(dp) :: confidence = 1              !! in the scaling; it multiplies the floors of means
       real(dp) :: q_norm = 0                  !! of the constant in an affine F, unweighted
       logical :: is_feasible = .false.        !! the rows are known not to conflict
       real(dp), allocatable :: z(:)           !! result: the multipliers of the bounds
@@ -92,7 +93,7 @@ contains
 
       real(dp) :: mean
 
-      mean = sum(abs(x)/self%typical)/self%n
+      mean = self%confidence*sum(abs(x)/self%typical)/self%n
       self%sizes = abs(x) + max(min(floor_of_mean*mean*self%typical, 1.0_dp), &
                                 floor_of_typical*min(self%typical, 1.0_dp))
    end subroutine set_sizes
@@ -180,7 +181,7 @@ contains
          largest = max(largest, terms)
       end do
       ! A geometric mean, so that one variable with a poor scale cannot raise the floor of all.
-      mean = 2**(mean/max(nonzeros, 1))*nonzeros/self%n
+      mean = self%confidence*2**(mean/max(nonzeros, 1))*nonzeros/self%n
       do j = 1, self%n
          terms = max(self%dual_scale(j), abs(jty(j)))
          unit = self%probability(j)/self%typical(j)

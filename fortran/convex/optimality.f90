@@ -13,6 +13,9 @@ module optimality
    private
    public :: meets_known_optimum, measure_kkt, find_sizes, scattered_sign
 
+   !> The scales are estimated on the way, and may be off by orders in a variable that has not moved.
+   real(dp), parameter :: confidence = 1.0e-4_dp
+
 contains
 
    !> The stopping test of section 3.1, item 2, at the trial point.
@@ -31,6 +34,7 @@ contains
       type(start_t), intent(in) :: s
       type(kkt_test_t), intent(inout) :: test
 
+      test%confidence = confidence
       test%typical = s%progress%length*s%scale
       call set_sizes(test, s%x_trial)
    end subroutine find_sizes
