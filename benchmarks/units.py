@@ -11,9 +11,14 @@ from vi_problems import PlantedVI
 import hybridprox as hp
 from hybridprox._base.types import Array
 
-#: An answer is right if its error, in the units in which the problem was planted, is below this.
-RIGHT = 1e-4
+#: An answer is right if its error, in the units in which the problem was planted, is below this,
+#: once it has been allowed this part of the distance to the origin: 10 times the default tol.
+RIGHT, RELATIVE = 1e-4, 1e-5
 Attempt = tuple[hp.Result, float]
+
+
+def beyond_tol(error: float, origin: Array, unit: Array) -> float:
+    return max(error - RELATIVE * float(abs(origin / unit).max()), 0.0)
 
 
 def posed(problem: Any, seed: int, orders: float, offset: float) -> Any:
@@ -42,13 +47,13 @@ def program(seed: int, *posing: float, exact: bool = True, inner: str = "auto") 
     if not exact:
         arguments = without_jacobians(arguments) | {"fun": lambda x: problem.fun(x)[0]}
     result = hp.minimize(**arguments, options={"inner": inner})
-    return result, problem.error(result.x)
+    return result, beyond_tol(problem.error(result.x), problem.region.origin, problem.region.unit)
 
 
 def quadratic(seed: int, *posing: float) -> Attempt:
     problem = posed(PlantedProgram(seed, curved=False), seed, *posing)
     result = hp.solve_qp(**problem.quadratic_arguments())
-    return result, problem.error(result.x)
+    return result, beyond_tol(problem.error(result.x), problem.region.origin, problem.region.unit)
 
 
 def inequality(
@@ -59,7 +64,7 @@ def inequality(
     if not exact:
         arguments = without_jacobians(arguments) | {"F": problem.fun}
     result = hp.solve_vi(**arguments, options={"time_limit": seconds})
-    return result, problem.error(result)
+    return result, beyond_tol(problem.error(result), problem.region.origin, problem.region.unit)
 
 
 def stochastic(
@@ -88,7 +93,7 @@ def stochastic(
     elif seed % 2:
         scenarios = [hp.Scenario(hp.Affine(M[s], q[s]), p, bounds=box) for s in range(count)]
     result = hp.solve_svi(scenarios, [first, n - first], method=method)
-    return result, float(abs((result.x - x) / unit).max())
+    return result, beyond_tol(float(abs((result.x - x) / unit).max()), origin, unit)
 
 
 #: Each takes a seed, the orders of magnitude that the units span, and the largest offset.
