@@ -18,7 +18,7 @@ class Batch(State):
         record = program.record
         super().__init__(record, settings, x0, y0)
         self.program = program
-        #: For each start that has one, its proof that there is no solution.
+        #: For each start that has one, its certificate that there is no solution.
         self.certificates: dict[int, Array] = {}
         self._records = (
             ctypes.addressof(record),

@@ -59,7 +59,7 @@ class Control:
         #: The progress records of the previous iteration.
         self.before = batch.progress[:0]
         self.tallies = Tallies(len(batch), final)
-        #: The least residual of the stopping test that counted as progress.
+        #: The least residual of the termination test that counted as progress.
         self.least = np.full(len(batch), np.inf)
 
     def __call__(self, batch: Batch, rows: Rows, k: int) -> None:
@@ -111,7 +111,7 @@ class Control:
         with np.errstate(all="ignore"):
             rebased = np.fmin(record * miss / before["least_miss"], miss)
         record = np.where(now["revisions"] > before["revisions"], rebased, record)
-        # Halving the residuals of the stopping test is progress in any units.
+        # Halving the residuals of the termination test is progress in any units.
         residual = np.maximum(np.maximum(now["primal"], now["dual"]), now["gap"])
         tallies.record[rows] = np.where(residual > self.least[rows] / 2, record, np.inf)
         stuck = (now["outcome"] == Outcome.UNACCEPTED) | (

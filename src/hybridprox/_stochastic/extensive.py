@@ -93,7 +93,7 @@ class Extensive:
         )
         if whole.status == Status.UNBOUNDED and self.top is not None and is_indefinite(self.top):
             whole.update(status=Status.STALLED, message=MESSAGES[Status.STALLED])
-            del whole["certificate"]  # the proof assumes monotonicity
+            del whole["certificate"]  # the certificate assumes monotonicity
         return self._shared_out(whole)
 
     def _shared_out(self, whole: Result) -> Result:

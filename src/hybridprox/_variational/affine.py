@@ -34,7 +34,7 @@ def solve_affine(
     if result.status == Status.STALLED:
         return None
     if result.status == Status.UNBOUNDED:
-        if is_indefinite(F.M):  # the proof assumes monotonicity
+        if is_indefinite(F.M):  # the certificate assumes monotonicity
             return None
         result.message = NO_SOLUTION
     result.update(fun=F(result.x), nfev=session.factorisations + 1, njev=0)
