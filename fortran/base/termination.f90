@@ -25,7 +25,7 @@ module termination
    implicit none
    private
    public :: kkt_test_t, residuals_t, allocate_test, set_sizes, measure, largest_residual
-   public :: rounding
+   public :: rounding, most_dual_error
 
    !> This part of the terms of a sum counts as its rounding error.
    real(dp), parameter :: rounding = 32*eps
@@ -55,6 +55,7 @@ module termination
       real(dp), allocatable :: noise(:)       !! the error in each r_j, beyond rounding
       real(dp) :: precision = eps             !! of the user's functions
       real(dp) :: confidence = 1              !! in the scaling; it multiplies the floors of means
+      real(dp) :: most_gap_error = big        !! the rounding that r'x may be allowed
       real(dp) :: q_norm = 0                  !! of the constant in an affine F, unweighted
       logical :: is_feasible = .false.        !! the rows are known not to conflict
       real(dp), allocatable :: z(:)           !! result: the multipliers of the bounds
@@ -232,7 +233,7 @@ contains
          end if
          if (lower(j) >= upper(j)) self%dual_error(j) = 0*self%dual_error(j)
       end do
-      duality_gap = duality_gap + max(abs(inner) - inner_error, 0.0_dp)
+      duality_gap = duality_gap + max(abs(inner) - min(inner_error, self%most_gap_error), 0.0_dp)
    end subroutine measure_variables
 
    !> Rounding beyond its limit could hide a conflict, so it counts against a row that is within

@@ -20,9 +20,9 @@ module affine_solve
    use progress, only: fresh_tally, note_step
    use proximal_step, only: move_centre
    use reductions, only: presolve_multipliers
-   use solve_state, only: feasibility_phase, first_attempt, first_stiffness, least_stiffness, &
-                          method_t, only_test, passes, patience, seek_certificate, set_stiffness, &
-                          set_typical_sizes, solve_t
+   use solve_state, only: far, feasibility_phase, first_attempt, first_stiffness, &
+                          least_stiffness, method_t, only_test, passes, patience, &
+                          seek_certificate, set_stiffness, set_typical_sizes, solve_t
    use termination, only: largest_residual
    implicit none
    private
@@ -167,7 +167,6 @@ contains
       integer, intent(out) :: outcome
 
       integer, parameter :: max_steps = 25
-      real(dp), parameter :: farthest = 1.0e4_dp
       integer :: status, round
       logical :: found
 
@@ -182,7 +181,7 @@ contains
             ! A singular piece may send x so far along the solutions that f loses its digits.
             self%on_path = self%stiffness <= first_stiffness .and. &
                            scaled_size(e%problem, pieces%v, e%problem%centre, 1, e%problem%n) &
-                           > farthest*e%problem%length
+                           > far*e%problem%length
             if (self%on_path) return
             outcome = solved
             if (passes(self, pieces%v)) return

@@ -2,6 +2,7 @@
 module path_following
    use acceptance, only: is_acceptable
    use active_sets, only: take_full_steps
+   use affine, only: scaled_size
    use central_path, only: correct, extrapolate, predict
    use engine, only: rebalance
    use host, only: is_halted
@@ -11,7 +12,7 @@ module path_following
    use path_start, only: start_path
    use progress, only: fresh_tally, note_step
    use proximal_step, only: measure_trial, path_error
-   use solve_state, only: feasibility_phase, first_stiffness, passes, patience, restart, &
+   use solve_state, only: far, feasibility_phase, first_stiffness, passes, patience, restart, &
                           seek_certificate, set_stiffness, set_typical_sizes, solve_t
    use walls, only: locate
    implicit none
@@ -134,7 +135,7 @@ contains
       end associate
    end subroutine keep_balance
 
-   !> After a predictor: tests the end of the path, seeks a certificate, and notices a stall.
+   !> After a predictor: seeks a certificate, tests the end of the path, and notices a stall.
    subroutine review(self, near, outcome)
       type(solve_t), intent(inout) :: self
       logical, intent(in) :: near
@@ -145,9 +146,20 @@ contains
       logical :: found
 
       associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
-         outcome = solved
          share = path%mu/path%first_mu
          call extrapolate(path, problem, e%trial, e%pieces%side)
+         merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
+         call note_step(self%tally, merit, 0.8_dp, .true.)
+         ! Certificates come first, since far along a ray rounding may excuse a slight slope.
+         if (self%tally%idle > 0 .or. path%walls == 0 .or. self%attempt == feasibility_phase .or. &
+             scaled_size(problem, e%trial, e%origin, 1, problem%n) > far*problem%length) then
+            call seek_certificate(self, path%step%v, outcome)
+            e%scratch = path%v - e%origin
+            if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
+            if (outcome /= unaccepted) return
+         end if
+
+         outcome = solved
          if (near .or. self%attempt == feasibility_phase .or. self%tally%idle > 4) then
             if (passes(self, e%trial)) return
             if (share <= self%polished_at .and. path%predicted > path%mu/100 .and. &
@@ -164,15 +176,7 @@ contains
             end if
          end if
 
-         merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
-         call note_step(self%tally, merit, 0.8_dp, .true.)
          outcome = unaccepted
-         if (self%tally%idle > 0 .or. path%walls == 0 .or. self%attempt == feasibility_phase) then
-            call seek_certificate(self, path%step%v, outcome)
-            e%scratch = path%v - e%origin
-            if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
-         end if
-         if (outcome /= unaccepted) return
          ! A feasibility phase goes on, since even a conflict within tol explains a stall.
          if (near .and. self%tally%idle > 1 .and. self%attempt /= feasibility_phase) then
             if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved

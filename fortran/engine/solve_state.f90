@@ -15,7 +15,7 @@ module solve_state
    implicit none
    private
    public :: method_t, solve_t, allocate_solve, set_stiffness, set_typical_sizes, passes
-   public :: seek_certificate, first_stiffness, least_stiffness, patience
+   public :: seek_certificate, first_stiffness, least_stiffness, patience, far
    public :: first_attempt, only_test, restart, feasibility_phase
 
    !> What a solve is for; see recovery.py. Mirrored by `Attempt` in engine.py.
@@ -55,6 +55,8 @@ module solve_state
    real(dp), parameter :: first_stiffness = 1.0e-9_dp, least_stiffness = 1.0e-14_dp
    !> Steps without progress, before a stall.
    integer, parameter :: patience = 8
+   !> A point is far out at this many times the expected distance.
+   real(dp), parameter :: far = 1.0e4_dp
 
 contains
 

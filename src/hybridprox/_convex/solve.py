@@ -100,8 +100,8 @@ class _Attempts:
         return _solve_from(self.program.restarted(x, ""), task, x)
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
-        """By Newton steps where they are cheap. From the best point, since the first scaling came
-        from a start that may have been far off, unless L-BFGS-B has only run away from that."""
+        """From the best point, since the first scaling came from a start that may have been far
+        off; and by the other inner solver, if this one has made no headway."""
         task = self.task
         maxiter = task.options.maxiter - stalled.nit
         evaluations = task.max_evaluations - stalled.nfev
@@ -111,11 +111,12 @@ class _Attempts:
         rest.is_feasible = is_feasible
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
-        by_newton = self.switches or dense_newton_is_cheap(self.program.region)
-        x = stalled.x
-        if by_newton and self.ran_off and self.program.inner == Inner.LBFGSB:
-            x = self.x0
-        return _solve_from(self.program.restarted(x, "newton" if by_newton else ""), rest, x)
+        x, inner = stalled.x, ""
+        if self.program.inner != Inner.LBFGSB:
+            inner = "lbfgsb" if np.array_equal(x, self.x0) else ""
+        elif self.switches or dense_newton_is_cheap(self.program.region):
+            x, inner = self.x0 if self.ran_off else x, "newton"
+        return _solve_from(self.program.restarted(x, inner), rest, x)
 
 
 def _solve_from(program: Program, task: Task, x: Array) -> Result:

@@ -24,7 +24,8 @@ NO_SOLUTION = (
 NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these methods require."
 #: A ray counts once solutions are ruled out up to this many times the expected length.
 EXCLUDED = 1e7
-#: F is sampled along it up to this many times the size of the last iterate.
+#: F is sampled along it at these multiples of the last iterate's distance, but not far beyond that
+#: range, where rounding would hide a slight slope.
 RAY_STEPS = (1.0, 1e2, 1e4)
 #: A step of this many times the expected length is extended as far.
 LONG_STEP = EXCLUDED / RAY_STEPS[-1]
@@ -57,8 +58,9 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
     def keeps_pulling(d: Array, steps: list[float]) -> bool:
         d = d / np.linalg.norm(d / scale)
         way = np.linalg.norm(last.z - saddle.start.z)
-        far = (saddle.operator.value(last.x + t * way * d) for t in RAY_STEPS)
-        return all(f @ d <= -size / 2 for f in far)
+        distances = np.minimum(np.multiply(RAY_STEPS, way), 10 * EXCLUDED * saddle.length)
+        far = (saddle.operator.value(last.x + t * d) for t in np.unique(distances))
+        return all(f @ d <= -size / 100 for f in far)
 
     with np.errstate(all="ignore"):
         candidates = [last.x - before.x, last.x - saddle.start.x]
