@@ -7,7 +7,7 @@ module certificates
    use kinds, only: dp, eps, is_finite
    implicit none
    private
-   public :: prune, pruning_levels, check_farkas, check_recession, least_margin
+   public :: prune, pruning_levels, check_farkas, check_recession, cancellation
 
    integer, parameter :: pruning_levels = 5
    real(dp), parameter :: thresholds(pruning_levels) = [1.0e-14_dp, 1.0e-11_dp, 1.0e-9_dp, &
@@ -67,7 +67,7 @@ contains
    end subroutine check_farkas
 
    !> No row blocks the direction d if there is no `defect`, which is the largest |J d| / unit that
-   !> runs into a limit.
+   !> runs into a limit. An overflow counts as one.
    pure subroutine check_recession(change, terms, unit, row_lower, row_upper, defect)
       real(dp), intent(in) :: change(:), terms(:) !! J d, and |J| |d|
       real(dp), intent(in) :: unit(:), row_lower(:), row_upper(:)
@@ -77,10 +77,10 @@ contains
 
       defect = 0
       do i = 1, size(change)
+         if (.not. is_finite(change(i) + terms(i))) defect = huge(defect)
          if (abs(change(i)) <= cancellation*terms(i)) cycle
          if (.not. is_finite(merge(row_upper(i), row_lower(i), change(i) > 0))) cycle
          defect = max(abs(change(i))/unit(i), defect, tiny(defect))
-         if (.not. is_finite(change(i))) defect = huge(defect)
       end do
    end subroutine check_recession
 

@@ -92,7 +92,7 @@ contains
          do sweep = 1, most_mean_sweeps
             call sweep_rows(rows, unit, sums, counts)
             if (.not. symmetric) then
-               ! One unit scales a row and a column, so both must be heard, or the sweeps diverge.
+               ! One unit scales a row and a column, so both must count, or the sweeps diverge.
                call multiply_magnitudes(top, unit(:n), own(:n))
                call add_transposed_magnitudes(top, unit(:n), own(:n))
                own(:n) = sqrt(own(:n)/(unit(:n)*max(entries(:n), 1.0_dp)))
@@ -237,9 +237,9 @@ contains
       type(row_t) :: row
       real(dp) :: curvature, pull, room, largest, factor, extent, least
       integer :: j, k
-      logical :: is_driven
+      logical :: has_force
 
-      is_driven = any(abs(force) > 0)
+      has_force = any(abs(force) > 0)
       extent = maxval(abs(position(:top%rows))/unit(:top%rows))
       do j = 1, size(unit)
          if (present(counts)) then
@@ -251,7 +251,7 @@ contains
          room = max(position(j) - upper(j), lower(j) - position(j))
          if (room > least) then
             call include(lengths, log_two(room/unit(j)))
-         else if (is_driven) then
+         else if (has_force) then
             room = upper(j) - lower(j)
             if (.not. room < far_off) room = min(upper(j) - position(j), position(j) - lower(j))
             if (room > least .and. room < far_off) call include(lengths, log_two(room/unit(j)))

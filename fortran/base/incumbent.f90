@@ -18,7 +18,7 @@ module incumbent
    end type incumbent_t
 
    !> The last digits are cheap for Newton steps, so they go on to a backward error of this part of
-   !> tol, and to tol of the start's, which is small if the origin is far.
+   !> tol. If the origin is far, even a poor start has a small one; they then reduce that by tol.
    real(dp), parameter :: newton_goal = 1.0e-3_dp
    type(residuals_t), parameter :: unmeasured = residuals_t(big, big, big, big, big, 0)
    type(incumbent_t), parameter :: no_incumbent = incumbent_t(unmeasured, big, -1, newton_goal)

@@ -16,8 +16,8 @@
 !>     |r_j|                             <=  t (|F| + |M| s + |J'| |y| + a floor)_j
 !>     a multiplier: its slack passes the first line, or its terms in r pass the second
 !>
-!> A reference point, such as the start, serves only to tighten them: far along a ray, rounding
-!> would excuse anything.
+!> Far along a ray, rounding would excuse anything. So it is limited by the size of the terms at a
+!> reference point, such as the start. That point has no other use, and only makes the test stricter.
 module termination
    use kinds, only: big, dp, eps, is_finite, log_two
    use matrices, only: add_transposed_magnitudes, column_of, matrix_t, multiply_magnitudes, &
@@ -25,21 +25,28 @@ module termination
    implicit none
    private
    public :: kkt_test_t, residuals_t, allocate_test, set_sizes, measure, largest_residual
-   public :: rounding, most_dual_error
+   public :: rounding, feasibility_unknown, feasibility_sought, feasibility_known
 
    !> This part of the terms of a sum counts as its rounding error.
    real(dp), parameter :: rounding = 32*eps
    !> The floors: this part of the mean scaled size, and for x at least this part of its typical
    !> size, since a solution of 0 has no size of its own.
    real(dp), parameter :: floor_of_mean = 0.1_dp, floor_of_typical = 1.0e-4_dp
-   !> Rounding and noise may be this part of the gradient at the reference point, and far beyond
-   !> that point the second part. In a row they may be the third part of max(1, |its limit|).
+   !> Limits on rounding and noise. In r: as a part of F at the reference point, for an x of the
+   !> same size and for a much larger one. In a row: as a part of max(1, |its limit|).
    real(dp), parameter :: most_dual_error = 1.0e-3_dp, most_far_error = 1.0e-5_dp
    real(dp), parameter :: most_primal_error = 1.0e-2_dp
 
+   !> Rounding beyond its limit could hide a conflict among the rows. What it counts for:
+   enum, bind(c)
+      enumerator :: feasibility_unknown = 0 !! against a row that it could carry past a limit
+      enumerator :: feasibility_known       !! in a row's favour
+      enumerator :: feasibility_sought      !! nothing, beyond one rounding at the reference point
+   end enum
+
    !> Each is the least tol at which something would pass. Mirrored in termination.py.
    type, bind(c) :: residuals_t
-      real(dp) :: primal, dual, gap !! by both tests. Only the first may exceed 1
+      real(dp) :: primal, dual, gap !! by both tests; dual and gap are cut off at 1
       real(dp) :: usual, backward   !! all three, by one test
       real(dp) :: attainable        !! rounding and noise, where they exceed their limits; else 0
    end type residuals_t
@@ -54,10 +61,10 @@ module termination
       real(dp), allocatable :: curvature(:)   !! an estimate of |M| s, if `measure` gets no M
       real(dp), allocatable :: noise(:)       !! the error in each r_j, beyond rounding
       real(dp) :: precision = eps             !! of the user's functions
-      real(dp) :: confidence = 1              !! in the scaling; it multiplies the floors of means
-      real(dp) :: most_gap_error = big        !! the rounding that r'x may be allowed
-      real(dp) :: q_norm = 0                  !! of the constant in an affine F, unweighted
-      logical :: is_feasible = .false.        !! the rows are known not to conflict
+      real(dp) :: floor_factor = 1            !! on the floors from means; less for a rough scaling
+      !> For F = M x + q: the unweighted max norm of q, and |q'x|. Otherwise 0, and huge.
+      real(dp) :: q_norm = 0, linear_term = big
+      integer :: feasibility = feasibility_unknown
       real(dp), allocatable :: z(:)           !! result: the multipliers of the bounds
       real(dp), allocatable :: dual_scale(:), dual_error(:), row_scale(:), row_error(:)
    end type kkt_test_t
@@ -94,14 +101,15 @@ contains
 
       real(dp) :: mean
 
-      mean = self%confidence*sum(abs(x)/self%typical)/self%n
+      mean = self%floor_factor*sum(abs(x)/self%typical)/self%n
       self%sizes = abs(x) + max(min(floor_of_mean*mean*self%typical, 1.0_dp), &
                                 floor_of_typical*min(self%typical, 1.0_dp))
    end subroutine set_sizes
 
    !> Requires `set_sizes`, and that x is inside its bounds. `blocks` are the Jacobians of the last
    !> rows; for any before them, the caller has put an estimate of |J| s in self%row_scale.
-   subroutine measure(self, x, y, operator, jty, g, objective, blocks, lower, upper, residuals, top)
+   subroutine measure(self, x, y, operator, jty, g, objective, blocks, lower, upper, residuals, &
+                      matrix)
       type(kkt_test_t), intent(inout) :: self
       real(dp), intent(in) :: x(self%n), y(self%m)
       real(dp), intent(in) :: operator(self%n), jty(self%n), g(self%m) !! F, J'y and the rows at x
@@ -109,19 +117,22 @@ contains
       type(matrix_t), intent(in) :: blocks(:)
       real(dp), intent(in) :: lower(self%n + self%m), upper(self%n + self%m)
       type(residuals_t), intent(out) :: residuals
-      type(matrix_t), intent(in), optional :: top                      !! M
+      type(matrix_t), intent(in), optional :: matrix                   !! M
 
       real(dp) :: usual(3), backward(3), duality_gap, objective_unit, dual_error, attainable
+      real(dp) :: size_ratio !! of x at the reference point to x here, at most 1
 
+      size_ratio = min(minval(self%reference_size/self%sizes), 1.0_dp)
       call sum_row_terms(self, x, y, g, blocks)
-      call sum_dual_terms(self, x, operator, jty, top)
+      call sum_dual_terms(self, x, operator, jty, matrix)
       usual = 0
       backward = 0
       call measure_variables(self, x, operator, jty, lower, upper, usual(2), backward(2), &
                              backward(3), duality_gap)
-      call measure_rows(self, y, g, blocks, lower(self%n + 1:), upper(self%n + 1:), usual(1), &
-                        backward(1), backward(3), duality_gap, attainable)
-      call compare_with_reference(self, operator, objective_unit, dual_error)
+      call measure_rows(self, y, g, blocks, lower(self%n + 1:), upper(self%n + 1:), size_ratio, &
+                        usual(1), backward(1), backward(3), duality_gap, attainable)
+      call compare_with_reference(self, operator, lower, upper, size_ratio, objective_unit, &
+                                  dual_error)
       usual(3) = duality_gap/max(objective, 1.0_dp)
 
       residuals%primal = max(usual(1), min(backward(1), 1.0_dp), attainable)
@@ -130,8 +141,10 @@ contains
       residuals%usual = maxval(usual)
       residuals%backward = maxval(backward)
       residuals%attainable = min(max(attainable, dual_error), 1.0_dp)
-      if (.not. is_finite(objective + sum(self%dual_error) + sum(self%row_error) + sum(abs(y)) &
-                          + sum(self%sizes))) residuals = residuals_t(big, big, big, big, big, 0)
+      if (.not. is_finite(objective + sum(self%dual_error + abs(jty) + self%sizes) &
+                          + sum(self%row_error + abs(y)))) then
+         residuals = residuals_t(big, big, big, big, big, 0)
+      end if
    end subroutine measure
 
    !> Sets |J| s and the rounding of each row, and leaves |J'| |y| in self%dual_scale.
@@ -157,17 +170,17 @@ contains
 
    !> Sets the error of each r_j, and the scale of its backward error. Multipliers that cancel one
    !> another would excuse anything, so their terms count for no more than the largest of F's.
-   subroutine sum_dual_terms(self, x, operator, jty, top)
+   subroutine sum_dual_terms(self, x, operator, jty, matrix)
       type(kkt_test_t), intent(inout) :: self
       real(dp), intent(in), dimension(self%n) :: x, operator, jty
-      type(matrix_t), intent(in), optional :: top
+      type(matrix_t), intent(in), optional :: matrix
 
       real(dp) :: terms, mean, largest, unit
       integer :: j, nonzeros
 
-      if (present(top)) then
-         call multiply_magnitudes(top, self%sizes, self%curvature)
-         call multiply_magnitudes(top, x, self%dual_error)
+      if (present(matrix)) then
+         call multiply_magnitudes(matrix, self%sizes, self%curvature)
+         call multiply_magnitudes(matrix, x, self%dual_error)
       else
          self%dual_error = self%curvature
       end if
@@ -182,13 +195,12 @@ contains
          largest = max(largest, terms)
       end do
       ! A geometric mean, so that one variable with a poor scale cannot raise the floor of all.
-      mean = self%confidence*2**(mean/max(nonzeros, 1))*nonzeros/self%n
+      mean = self%floor_factor*2**(mean/max(nonzeros, 1))*nonzeros/self%n
       do j = 1, self%n
          terms = max(self%dual_scale(j), abs(jty(j)))
          unit = self%probability(j)/self%typical(j)
          self%dual_error(j) = rounding*(self%precision/eps) &
-                              *(abs(operator(j)) + self%dual_error(j) + terms) &
-                              + self%noise(j) + 0*jty(j)
+                              *(abs(operator(j)) + self%dual_error(j) + terms) + self%noise(j)
          self%dual_scale(j) = abs(operator(j)) + self%curvature(j) + min(terms, largest*unit) &
                               + mean*unit
       end do
@@ -231,39 +243,41 @@ contains
             inner = inner + r*x(j)
             inner_error = inner_error + error*abs(x(j))
          end if
-         if (lower(j) >= upper(j)) self%dual_error(j) = 0*self%dual_error(j)
       end do
-      duality_gap = duality_gap + max(abs(inner) - min(inner_error, self%most_gap_error), 0.0_dp)
+      ! Far out on a face of solutions, rounding would excuse any error in the objective.
+      inner_error = min(inner_error, max(most_far_error*self%linear_term, most_dual_error))
+      duality_gap = duality_gap + max(abs(inner) - inner_error, 0.0_dp)
    end subroutine measure_variables
 
-   !> Rounding beyond its limit could hide a conflict, so it counts against a row that is within
-   !> its reach, unless the rows are known to have none.
-   subroutine measure_rows(self, y, g, blocks, lower, upper, usual, backward, complementarity, &
-                           duality_gap, attainable)
+   subroutine measure_rows(self, y, g, blocks, lower, upper, size_ratio, usual, backward, &
+                           complementarity, duality_gap, attainable)
       type(kkt_test_t), intent(in) :: self
       real(dp), intent(in), dimension(self%m) :: y, g, lower, upper
       type(matrix_t), intent(in) :: blocks(:)
+      real(dp), intent(in) :: size_ratio
       real(dp), intent(inout) :: usual, backward, complementarity, duality_gap
       real(dp), intent(out) :: attainable
 
-      real(dp) :: violation, unit, slack, relative_slack
+      real(dp) :: violation, error, unit, slack, relative_slack
       integer :: i
 
       attainable = 0
       do i = 1, self%m
-         associate (error => self%row_error(i))
-            violation = max(g(i) - upper(i), lower(i) - g(i))
-            if (violation + error > 0) then
-               unit = max(1.0_dp, abs(merge(upper(i), lower(i), g(i) - upper(i) >= violation)))
-               usual = max(usual, (violation - error)/unit)
-               backward = max(backward, ratio(violation - error, self%row_scale(i)))
-               if (error > most_primal_error*unit .and. .not. self%is_feasible) then
-                  attainable = max(attainable, error/unit)
+         error = self%row_error(i)
+         violation = max(g(i) - upper(i), lower(i) - g(i))
+         if (violation + error > 0) then
+            unit = max(1.0_dp, abs(merge(upper(i), lower(i), g(i) - upper(i) >= violation)))
+            if (error > most_primal_error*unit) then
+               if (self%feasibility == feasibility_unknown) attainable = max(attainable, error/unit)
+               if (self%feasibility == feasibility_sought) then
+                  error = max(most_primal_error*unit, size_ratio*error*(eps/rounding))
                end if
             end if
-            if (abs(y(i)) <= 0) cycle
-            slack = max(abs(g(i) - merge(upper(i), lower(i), y(i) > 0)) - error, 0.0_dp)
-         end associate
+            usual = max(usual, (violation - error)/unit)
+            backward = max(backward, ratio(violation - error, self%row_scale(i)))
+         end if
+         if (abs(y(i)) <= 0) cycle
+         slack = max(abs(g(i) - merge(upper(i), lower(i), y(i) > 0)) - error, 0.0_dp)
          duality_gap = duality_gap + abs(y(i))*slack
          relative_slack = ratio(slack, self%row_scale(i))
          if (relative_slack <= complementarity) cycle
@@ -296,40 +310,42 @@ contains
       end do
    end function largest_term
 
-   !> Takes the terms that F would have if x were no larger than at the reference point. In small
-   !> units they replace the 1 in the test of the gap. `error` is the scaled error of r over those
-   !> terms, if that exceeds its limit, and else 0.
-   pure subroutine compare_with_reference(self, operator, objective_unit, error)
+   !> Estimates the terms of F at the reference point, as |F| there and here plus |M| s shrunk to its
+   !> size. Their product with s is a unit for the objective, which replaces the 1 in the test of
+   !> the gap if it is smaller. `error` is the rounding and noise in r over those terms, in the
+   !> scaled max norm, if that exceeds its limit; and else 0.
+   pure subroutine compare_with_reference(self, operator, lower, upper, size_ratio, &
+                                          objective_unit, error)
       type(kkt_test_t), intent(in) :: self
-      real(dp), intent(in) :: operator(self%n)
+      real(dp), intent(in) :: operator(self%n), lower(self%n), upper(self%n), size_ratio
       real(dp), intent(out) :: objective_unit, error
 
-      real(dp) :: shrinkage, terms, largest, unit
+      real(dp) :: terms, largest, unit
       integer :: j
 
-      shrinkage = min(minval(self%reference_size/self%sizes), 1.0_dp)
       objective_unit = 0
       largest = 0
       error = 0
       do j = 1, self%n
-         terms = self%reference_gradient(j) + abs(operator(j)) + shrinkage*self%curvature(j)
+         terms = self%reference_gradient(j) + abs(operator(j)) + size_ratio*self%curvature(j)
          objective_unit = objective_unit + terms*self%sizes(j)
          unit = self%typical(j)/self%probability(j)
          largest = max(largest, terms*unit)
-         if (abs(self%z(j)) <= self%dual_error(j)) error = max(error, self%dual_error(j)*unit)
+         if (lower(j) >= upper(j) .or. abs(self%z(j)) > self%dual_error(j)) cycle
+         error = max(error, self%dual_error(j)*unit)
       end do
       objective_unit = merge(min(objective_unit, 1.0_dp), 1.0_dp, objective_unit > 0)
       if (largest <= 0) largest = maxval(self%typical/self%probability)
       error = error/largest
-      if (error <= max(shrinkage*most_dual_error, most_far_error)) error = 0
+      if (error <= max(size_ratio*most_dual_error, most_far_error)) error = 0
    end subroutine compare_with_reference
 
-   !> Finite for any scale, and 0 unless the excess is positive.
+   !> At most 1e100, even for a scale of 0 or an infinite excess; 0 unless the excess is positive.
    elemental real(dp) function ratio(excess, scale)
       real(dp), intent(in) :: excess, scale
 
       ratio = 0
-      if (excess > 0) ratio = excess/max(scale, excess*1.0e-100_dp, tiny(scale))
+      if (excess > 0) ratio = min(excess/min(max(scale, tiny(scale)), big), 1.0e100_dp)
    end function ratio
 
 end module termination

@@ -93,7 +93,7 @@ subroutine first_invalid(n, m, vectors, first, width, count)
 end subroutine first_invalid
 
 !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and the next
-!> trial point. Unless the loop is to go on, `answer` is the end of the solve; else it is the trial.
+!> trial point. `answer` is the best point so far.
 subroutine session_iterate(handle, attempt, is_feasible, keep, k, last, tolerance, seconds, &
                            vectors, start, warm, answer, width, given, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
@@ -112,7 +112,7 @@ subroutine session_iterate(handle, attempt, is_feasible, keep, k, last, toleranc
    call c_f_pointer(pointer_to(handle), session)
    session%solve%engine%watch = new_watch(session%record%host, seconds, .true.)
    if (k == 0) call set_vectors(session, vectors)
-   session%solve%kkt%test%is_feasible = is_feasible /= 0
+   session%solve%is_feasible = is_feasible /= 0
    call iterate(session, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer)
 end subroutine session_iterate
 

@@ -95,6 +95,7 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    use kinds, only: dp, long
    use saddle_system, only: measure_kkt
    use sessions, only: session_t
+   use termination, only: feasibility_known, feasibility_unknown
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k, n, is_feasible
@@ -107,7 +108,7 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    session => session_at(handle)
    associate (kkt => session%solve%kkt)
       kkt%test%precision = precision
-      kkt%test%is_feasible = is_feasible /= 0
+      kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, is_feasible /= 0)
       call measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length)
       residuals = transfer(kkt%residuals, residuals)
       merit = kkt%merit

@@ -7,14 +7,15 @@ module optimality
    use lbfgsb, only: least_norm
    use records, only: inner_lbfgsb, operator_jacobian
    use starts, only: jacobian_of, start_t
-   use termination, only: kkt_test_t, largest_residual, measure, set_sizes
+   use termination, only: feasibility_known, feasibility_unknown, kkt_test_t, largest_residual, &
+                          measure, set_sizes
    use vectors, only: one_norm
    implicit none
    private
    public :: meets_known_optimum, measure_kkt, find_sizes, scattered_sign
 
-   !> The scales are estimated on the way, and may be off by orders in a variable that has not moved.
-   real(dp), parameter :: confidence = 1.0e-4_dp
+   !> The scales are estimated on the way, and may be far off in a variable that has not moved.
+   real(dp), parameter :: floor_factor = 1.0e-4_dp
 
 contains
 
@@ -34,7 +35,7 @@ contains
       type(start_t), intent(in) :: s
       type(kkt_test_t), intent(inout) :: test
 
-      test%confidence = confidence
+      test%floor_factor = floor_factor
       test%typical = s%progress%length*s%scale
       call set_sizes(test, s%x_trial)
    end subroutine find_sizes
@@ -102,7 +103,7 @@ contains
 
       call find_sizes(s, test)
       test%precision = s%problem%precision
-      test%is_feasible = s%settings%is_feasible /= 0
+      test%feasibility = merge(feasibility_known, feasibility_unknown, s%settings%is_feasible /= 0)
       test%noise = s%noise
       test%reference_size = abs(s%reference) + min(test%typical, 1.0_dp)
       test%reference_gradient = s%reference_gradient

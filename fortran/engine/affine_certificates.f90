@@ -7,7 +7,7 @@
 !> With d = 0 that shows the rows to be infeasible. Otherwise F'd < 0 at every feasible point.
 module affine_certificates
    use affine, only: affine_t, multiply_saddle
-   use certificates, only: check_farkas, check_recession, least_margin, prune, pruning_levels
+   use certificates, only: cancellation, check_farkas, check_recession, prune, pruning_levels
    use kinds, only: dp, is_finite
    use matrices, only: add_transposed_magnitudes, multiply_magnitudes
    use vectors, only: dot, magnitude_dot
@@ -97,7 +97,7 @@ contains
             if (.not. problem%flat) call multiply_magnitudes(problem%top, v(:n), terms(:n))
             holds = abs(dot(n, v, product) - dot(problem%m, v(n + 1:), product(n + 1:))) &
                     <= zero_curvature*magnitude_dot(n + problem%m, terms, v)
-            margin = -dot(n, values, v) - 1.0e3_dp*least_margin*magnitude_dot(n, values, v)
+            margin = -dot(n, values, v) - cancellation*magnitude_dot(n, values, v)
          end if
          call add_transposed_magnitudes(problem%rows, v(n + 1:), terms(:n))
          self%distance = distance/problem%metric(:n)

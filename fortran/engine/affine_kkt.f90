@@ -7,7 +7,7 @@ module affine_kkt
    use kinds, only: big, dp
    use matrices, only: multiply, multiply_both
    use reductions, only: postsolve_multipliers, reduction_t
-   use termination, only: allocate_test, kkt_test_t, measure, most_dual_error, residuals_t, set_sizes
+   use termination, only: allocate_test, kkt_test_t, measure, residuals_t, set_sizes
    use vectors, only: dot
    implicit none
    private
@@ -54,9 +54,8 @@ contains
          call postsolve_multipliers(reductions, problem%rows, self%operator, y, self%jty, x, &
                                     problem%metric)
          call set_sizes(self%test, x)
-         objective = max(abs(dot(n, x, problem%q)), abs(dot(n, x, self%operator)))
-         ! Far out on a face of solutions, rounding would excuse any error in the objective.
-         self%test%most_gap_error = most_dual_error*max(abs(dot(n, x, problem%q)), 1.0_dp)
+         self%test%linear_term = abs(dot(n, x, problem%q))
+         objective = max(self%test%linear_term, abs(dot(n, x, self%operator)))
          if (problem%flat) then
             self%test%curvature = 0
             call measure(self%test, x, y, self%operator, self%jty, self%g, objective, &
@@ -85,7 +84,7 @@ contains
                          + dot(problem%n, self%v, problem%q))/2
    end subroutine offer_point
 
-   !> Its largest entry at the point measured last, in the scaled problem.
+   !> The max norm of the scaled natural residual, at the point measured last.
    pure real(dp) function natural_residual(self, problem) result(largest)
       type(kkt_t), intent(in) :: self
       type(affine_t), intent(in) :: problem

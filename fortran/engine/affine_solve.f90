@@ -7,7 +7,6 @@ module affine_solve
    use active_sets, only: guess_piece, take_full_steps
    use affine, only: scaled_size, set_metric
    use affine_kkt, only: measure_point, offer_point
-   use certificates, only: least_margin
    use engine, only: scale_engine, set_origin
    use host, only: is_halted
    use incumbent, only: is_final, is_solution, no_incumbent
@@ -16,14 +15,15 @@ module affine_solve
    use outcomes, only: accepted, infeasible, interrupted, out_of_memory, solved, stalled, &
                        unaccepted, unbounded
    use path_following, only: follow_path
-   use presolve, only: presolve_limits
+   use presolve, only: presolve_limits, weigh_conflict
    use progress, only: fresh_tally, note_step
    use proximal_step, only: move_centre
    use reductions, only: presolve_multipliers
    use solve_state, only: far, feasibility_phase, first_attempt, first_stiffness, &
                           least_stiffness, method_t, only_test, passes, patience, &
                           seek_certificate, set_stiffness, set_typical_sizes, solve_t
-   use termination, only: largest_residual
+   use termination, only: feasibility_known, feasibility_sought, feasibility_unknown, &
+                          largest_residual, rounding
    implicit none
    private
    public :: prepare_problem, begin_solve, find_trial, take_step, report_best
@@ -69,7 +69,8 @@ contains
             self%method%adaptive = 1
             self%method%c = 0
          end if
-         call prepare_problem(self, merge(least_margin, method%tol, attempt == feasibility_phase), &
+         ! A conflict within tol explains a stall, so a feasibility phase must not presolve it away.
+         call prepare_problem(self, merge(rounding, method%tol, attempt == feasibility_phase), &
                               outcome)
          if (outcome /= 0) return
          call set_metric(problem, e%unit)
@@ -96,9 +97,9 @@ contains
          if (.not. (self%on_path .or. keep_sides)) call guess_piece(e%pieces, problem)
 
          outcome = merge(solved, unaccepted, is_final(self%kkt%incumbent, method%tol))
-         if (outcome == unaccepted .and. self%presolve%conflict > 0 .and. attempt /= only_test) then
-            e%scratch = 0
-            e%scratch(n + self%presolve%conflict) = self%presolve%conflict_side
+         if (outcome == unaccepted .and. self%presolve%conflict%row > 0 .and. &
+             attempt /= only_test) then
+            call weigh_conflict(self%presolve, n, e%scratch)
             call seek_certificate(self, e%scratch, outcome)
          end if
       end associate
@@ -117,6 +118,8 @@ contains
          call set_typical_sizes(self)
          kkt%test%reference_gradient = abs(self%engine%origin_values(:n))
          kkt%test%q_norm = maxval(abs(problem%q)/kkt%test%probability)
+         kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, self%is_feasible)
+         if (self%attempt == feasibility_phase) kkt%test%feasibility = feasibility_sought
          kkt%incumbent = no_incumbent
          if (now) then
             call measure_start(self)

@@ -32,7 +32,7 @@ module newton_system
       real(dp), allocatable :: relief(:)   !! the part of the boost that each component gets
       real(dp) :: boost = first_boost, next_boost = first_boost
       logical :: indefinite                !! M + A' diag(1/d) A was seen to be so
-      integer :: factorisations = 0, solves = 0
+      integer :: factorisations = 0
       logical :: sparse, current = .false. !! the factors are those of `boosted`
       real(dp), allocatable :: own(:)      !! the diagonal of M
       real(dp), allocatable :: floors(:), boosted(:), residual(:)
@@ -224,7 +224,6 @@ contains
       type(affine_t), intent(in) :: problem
       real(dp), intent(inout) :: u(problem%n + problem%m)
 
-      self%solves = self%solves + 1
       if (self%sparse) then
          call solve_sparse(self%entries%factor, problem%library, u)
       else

@@ -138,7 +138,6 @@ contains
 
       associate (e => self%solve%engine)
          if (attempt == first_attempt) e%system%factorisations = 0
-         e%system%solves = 0
          resumes = size(start) == 0 .and. warm .and. self%has_solution
          self%solve%start = 0
          if (size(start) > 0) self%solve%start = start

@@ -46,6 +46,7 @@ module solve_state
       real(dp) :: stiffness             !! 1/c, in the scaled problem
       logical :: on_path, warm
       logical :: is_flat                !! M = 0
+      logical :: is_feasible = .false.  !! a feasibility phase has succeeded
       integer :: steps
       type(tally_t) :: tally
       real(dp) :: polished_at, balance

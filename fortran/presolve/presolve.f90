@@ -7,14 +7,19 @@ module presolve
    use reductions, only: reduction_t
    implicit none
    private
-   public :: presolve_t, allocate_presolve, analyse_rows, presolve_limits
+   public :: presolve_t, allocate_presolve, analyse_rows, presolve_limits, weigh_conflict
+
+   !> A row that cannot be met within the limits of its component. It is not removed.
+   type :: conflict_t
+      integer :: row = 0, component = 0
+      real(dp) :: factor = 0
+      integer :: side = 0 !! 1 if it stays above its upper limit, -1 if below its lower
+   end type conflict_t
 
    type :: presolve_t
       integer :: count = 0
       type(reduction_t), allocatable :: stack(:)
-      !> A row that cannot be met within its component's limits, and 1 if that leaves it above its
-      !> upper limit or -1 if below its lower. The row stays. Both are 0 if none was met.
-      integer :: conflict, conflict_side
+      type(conflict_t) :: conflict                  !! the first that was met, if any
       integer, allocatable :: original(:), table(:) !! see `find_duplicates`
       real(dp), allocatable :: factor(:)
    end type presolve_t
@@ -54,8 +59,7 @@ contains
       logical :: has_fixed
 
       self%count = 0
-      self%conflict = 0
-      self%conflict_side = 0
+      self%conflict = conflict_t()
       associate (n => rows%columns)
          do i = 1, rows%rows
             if (self%original(i) > 0) call absorb(i, n + self%original(i), self%factor(i), 0.0_dp, &
@@ -94,8 +98,7 @@ contains
             violation = side*(merge(least, most, side > 0) + constant - limit)
             if (violation > 0 .and. &
                 violation > tol*min(max(1.0_dp, abs(limit)), terms + abs(limit - constant))/2) then
-               if (self%conflict == 0) self%conflict_side = side
-               if (self%conflict == 0) self%conflict = i
+               if (self%conflict%row == 0) self%conflict = conflict_t(i, j, factor, side)
                return
             end if
             if (j > 0) then
@@ -115,6 +118,19 @@ contains
       end subroutine absorb
 
    end subroutine presolve_limits
+
+   !> The conflict as a candidate for a certificate of the presolved problem: (0, y).
+   pure subroutine weigh_conflict(self, n, candidate)
+      type(presolve_t), intent(in) :: self
+      integer, intent(in) :: n
+      real(dp), intent(out) :: candidate(:)
+
+      associate (c => self%conflict)
+         candidate = 0
+         candidate(n + c%row) = c%side
+         if (c%component > n) candidate(c%component) = -c%side*c%factor
+      end associate
+   end subroutine weigh_conflict
 
    !> The row's only variable that is not fixed, with its coefficient; or 0 if it has none, and -1
    !> if several. The fixed ones sum to `constant`, and their magnitudes to `terms`.

@@ -39,9 +39,9 @@ contains
       end do
    end subroutine presolve_multipliers
 
-   !> Hands each multiplier back to the row that set its limit, and keeps A'y current. Those of the
-   !> bounds are -(F + A'y), where x is nearer to the bound than that is to zero. A certificate of
-   !> infeasibility has F = 0 and no x.
+   !> Hands each multiplier back to the row that set its limit, and keeps A'y current. That of a
+   !> bound is -(F + A'y), if the bound is active: if its scaled slack is the smaller of the two. A
+   !> certificate of infeasibility has F = 0 and no x.
    subroutine postsolve_multipliers(stack, rows, operator, y, jty, x, metric)
       type(reduction_t), intent(in) :: stack(:)
       type(matrix_t), intent(in) :: rows

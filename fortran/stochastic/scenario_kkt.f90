@@ -34,7 +34,7 @@ contains
       real(dp), contiguous, intent(in) :: mean(:, :)      !! of the shared variables
       real(dp), contiguous, intent(in) :: typical(:)      !! the size of each variable
       real(dp), contiguous, intent(in) :: curvature(:)    !! the size of F' in each
-      real(dp), contiguous, intent(in) :: reference(:, :) !! the sizes of x and of F at the start
+      real(dp), contiguous, intent(in) :: reference(:, :) !! |x| and |F| at a reference point
       real(dp), intent(in) :: precision
       type(residuals_t), intent(out) :: worst
       integer, intent(out) :: status

@@ -58,7 +58,8 @@ def _symmetric_part(P: Matrix) -> Matrix:
 
 
 def _unattainable_row(row_lb: Array, row_ub: Array) -> Result | None:
-    """CVXPY lets a row be at most minus infinity, which `solve_qp` would take for bad input."""
+    """CVXPY lets a row be at most minus infinity, or -1e20, which is the same here. `solve_qp`
+    would take that for bad input."""
     weights = 1.0 * (row_ub <= -INFINITE_LIMIT) - 1.0 * (row_lb >= INFINITE_LIMIT)
     return make_result(Status.INFEASIBLE, certificate=weights, nit=0) if weights.any() else None
 
@@ -92,7 +93,8 @@ def _status_of(result: Result, tol: float) -> str:
     if result.status in _STATUSES:
         return str(_STATUSES[result.status])
     largest = max(result.residuals.values())
-    if result.status == Status.STALLED and largest <= max(INACCURATE_FACTOR * tol, INACCURATE_TOL):
+    is_near = largest <= max(INACCURATE_FACTOR * tol, INACCURATE_TOL) and largest < 0.5
+    if result.status == Status.STALLED and is_near:
         return str(keys.OPTIMAL_INACCURATE)
     residuals = ", ".join(f"{name} {value:.1e}" for name, value in result.residuals.items())
     raise SolverError(

@@ -183,7 +183,7 @@ class Session:
         result = self.iterate(attempt, vectors, start, warm, tolerance, maxiter or 1, monitor)
         if result.success:
             return result
-        return recover(result, _Attempts(self, vectors, start, tolerance, maxiter, monitor, True))
+        return recover(result, _Attempts(self, vectors, tolerance, maxiter, monitor, True))
 
     def iterate(
         self,
@@ -235,7 +235,7 @@ class Session:
         results = list(map(self.result, answers, answers[:, -SCALARS:].tolist()))
         limits = tolerances.item, tolerances.size, monitor
         for k in np.flatnonzero(answers[:, -3] != Outcome.SOLVED).tolist():
-            results[k] = recover(results[k], _Attempts(self, vectors[k], NO_START, *limits, False))
+            results[k] = recover(results[k], _Attempts(self, vectors[k], *limits, False))
         return results
 
     def last_solution(self) -> Array | None:
@@ -274,7 +274,6 @@ class _Attempts:
 
     session: Session
     vectors: Array
-    start: Array
     tolerance: Callable[[int], float]
     maxiter: int
     monitor: Monitor
@@ -286,17 +285,18 @@ class _Attempts:
 
     def find_feasible_point(self) -> Result:
         monitor = quiet_monitor(self.monitor.seconds_left())
-        return _feasibility_phase(self.session, self.vectors, self.start, monitor)
+        return _feasibility_phase(self.session, self.vectors, monitor)
 
-    def test(self, x: Array, is_feasible: bool) -> Result:
+    def test(self, x: Array) -> Result:
         start = np.append(x, np.zeros(self.session.m))
         limits = self.tolerance, 1, self.monitor
         return self.session.iterate(
-            Attempt.ONLY_TEST, self.vectors, start, False, *limits, is_feasible, keep=False
+            Attempt.ONLY_TEST, self.vectors, start, False, *limits, keep=False
         )
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
-        """A fixed c asks for the paper's method as it stands."""
+        """Cold, in the user's units; unless the user has asked for the paper's fixed c. The stalled
+        point is the start only so that it stays the best if none is better."""
         if stalled.nit >= self.maxiter or not self.session.method.adaptive:
             return None
         start = np.append(stalled.x, stalled.y)
@@ -305,16 +305,16 @@ class _Attempts:
         return self.session.iterate(Attempt.RESTART, self.vectors, start, False, *limits, *flags)
 
 
-def _feasibility_phase(session: Session, vectors: Array, start: Array, monitor: Monitor) -> Result:
+def _feasibility_phase(session: Session, vectors: Array, monitor: Monitor) -> Result:
+    """From the point of the box nearest to 0, so that it finds one of ordinary size."""
     options = ProximalOptions.read(None)
-    start = np.append(start[: session.n], np.zeros(session.m)) if start.size else start
     limits = (lambda k: options.sigma), options.maxiter, monitor
-    return session.iterate(Attempt.FEASIBILITY_PHASE, vectors, start, False, *limits, keep=False)
+    return session.iterate(Attempt.FEASIBILITY_PHASE, vectors, NO_START, False, *limits, keep=False)
 
 
-def find_feasible_point(region: Region, x0: Array, tol: float, seconds: float) -> Result:
+def find_feasible_point(region: Region, tol: float, seconds: float) -> Result:
     """The feasibility phase of any solver, for a region whose rows are all linear."""
     session = Session(*stored_forms(None, region.linear), True)
     session.choose(ProximalOptions.read(None), tol)
     vectors = np.concatenate((np.zeros(region.n), *region.limits()))
-    return _feasibility_phase(session, vectors, x0, quiet_monitor(seconds))
+    return _feasibility_phase(session, vectors, quiet_monitor(seconds))

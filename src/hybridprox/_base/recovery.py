@@ -2,7 +2,7 @@
 
 A stall may hide that the rows conflict, and a ray proves nothing without a feasible point. The
 feasibility phase, which solves the same problem with F = 0, settles both. A stall that remains gets
-one restart, with new scaling and no multipliers.
+one restart, in which the solver changes what it can: its scaling, or its inner method.
 """
 
 from typing import Protocol
@@ -10,25 +10,25 @@ from typing import Protocol
 from .result import Result, Status
 from .types import Array
 
-#: A result counts these over all its attempts.
+#: A result counts these over the attempts at the problem itself.
 _COUNTS = ("nit", "nfev", "njev")
 
 
 class Attempts(Protocol):
-    """What a solver can do with the problem at hand. `is_feasible` tells the termination test that
-    the rows do not conflict, so that it may excuse any rounding in them."""
+    """What a solver can do with the problem at hand."""
 
     @property
     def tol(self) -> float: ...
 
     def find_feasible_point(self) -> Result:
-        """The feasibility phase, from the user's start."""
+        """The feasibility phase."""
 
-    def test(self, x: Array, is_feasible: bool) -> Result:
+    def test(self, x: Array) -> Result:
         """The result of taking no step from x, with y = 0."""
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
-        """None if the limits leave no room for it."""
+        """None if the limits or the options leave no room for it. `is_feasible` tells the
+        termination test that the rows do not conflict, so that it may excuse any rounding."""
 
 
 def recover(result: Result, attempts: Attempts) -> Result:
@@ -40,10 +40,11 @@ def recover(result: Result, attempts: Attempts) -> Result:
             phase = attempts.find_feasible_point()
             if phase.status == Status.INFEASIBLE:
                 return _at_point_of(phase, phase, result, attempts)
-            is_feasible = attempts.test(phase.x, True).residuals["primal"] <= attempts.tol
+            is_feasible = phase.success
         if (second := attempts.restart(result, is_feasible)) is not None:
             result = _better(result, second)
     if result.status in (Status.STALLED, Status.UNBOUNDED):
+        # Even a conflict within tol explains a stall.
         phase = phase or attempts.find_feasible_point()
         if result.status == Status.UNBOUNDED or phase.status == Status.INFEASIBLE:
             return _at_point_of(phase, result if phase.success else phase, result, attempts)
@@ -52,7 +53,7 @@ def recover(result: Result, attempts: Attempts) -> Result:
 
 def _at_point_of(phase: Result, ending: Result, first: Result, attempts: Attempts) -> Result:
     """The status of `ending`, at the point of the feasibility phase."""
-    result = attempts.test(phase.x, False)
+    result = attempts.test(phase.x)
     result.update(status=ending.status, message=ending.message, success=False)
     if "certificate" in ending:
         result.certificate = ending.certificate

@@ -91,12 +91,12 @@ class _Attempts:
         x0, region = self.x0, self.program.region
         seconds = self.task.monitor.seconds_left()
         if not region.nonlinear:
-            return find_feasible_point(region, x0, self.tol, seconds)
+            return find_feasible_point(region, self.tol, seconds)
         task = Task("hybrid", self.tol, ConvexOptions(), quiet_monitor(seconds), final=True)
         return _find_feasible_point(self.program.without_objective(x0), task, x0)
 
-    def test(self, x: Array, is_feasible: bool) -> Result:
-        task = replace(self.task, options=ConvexOptions(maxiter=0), is_feasible=is_feasible)
+    def test(self, x: Array) -> Result:
+        task = replace(self.task, options=ConvexOptions(maxiter=0))
         return _solve_from(self.program.restarted(x, ""), task, x)
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:

@@ -24,7 +24,9 @@ CONTRACTION = 1.1
 #: A penalty changes by at most this factor at a time, and stays in this range of the solver's own.
 LARGEST_CHANGE, RANGE = 3.0, (1e-6, 1e8)
 #: Rounding grows with the width of that range, so it narrows in step with a tolerance below this.
-FULL_RANGE_TOL, LEAST_TOP = 1e-7, 1e3
+FULL_RANGE_TOL = 1e-7
+#: Its upper end falls no lower than this.
+LEAST_UPPER_END = 1e3
 #: Changes below this part of the typical one say nothing about a curvature.
 QUIET = 1e-3
 #: Stiffnesses are kept within this factor of 1, so that their ratios are finite.
@@ -149,7 +151,7 @@ def first_metric(
     if not newton:
         least = np.maximum(CONTRACTION * lipschitz * r, least)
         r = r if options.r else np.maximum(r, least)
-    most = np.maximum(max(RANGE[1] * narrowing, LEAST_TOP) * natural, np.maximum(r, least))
+    most = np.maximum(max(RANGE[1] * narrowing, LEAST_UPPER_END) * natural, np.maximum(r, least))
     return Metric(tree, r, natural, (least, most), threads)
 
 

@@ -253,16 +253,13 @@ class _Attempts:
     def find_feasible_point(self) -> Result:
         return find_feasible_point(self.hedging, self.x0)
 
-    def test(self, x: Array, is_feasible: bool) -> Result:
+    def test(self, x: Array) -> Result:
         no_rows = np.zeros(self.hedging.solver.starts[-1])
         return self._measured(Status.ITERATION_LIMIT, x, 0 * x, no_rows)
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result:
-        """Hedging stalls only on a suspicion, so it goes on from where it was."""
-        result = self.run()
-        if result.status in _UNFINISHED:  # its last iterate stands, whatever the residuals
-            stalled.update(result)
-        return result
+        """A stall here means only that the scenarios were slow to agree, so hedging goes on."""
+        return self.run()
 
     def no_worse_than_start(self, result: Result) -> Result:
         """The start's rows get the multipliers of its subproblems."""

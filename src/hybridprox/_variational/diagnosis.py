@@ -90,7 +90,7 @@ def _least_element(saddle: Saddle, point: Point, held: Array) -> Array:
 def find_feasible_point(region: Region, x0: Array, tol: float, seconds: float) -> Result:
     """The feasibility phase."""
     if not region.nonlinear:
-        return engine.find_feasible_point(region, x0, tol, seconds)
+        return engine.find_feasible_point(region, tol, seconds)
     region, options = copy.copy(region), ProximalOptions(maxiter=100)
     region.restart(x0.copy())
     nothing = AffineOperator(sparse.csr_array((region.n, region.n)), np.zeros(region.n))

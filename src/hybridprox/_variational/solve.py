@@ -146,9 +146,8 @@ class _Attempts:
         seconds = self.monitor.seconds_left()
         return find_feasible_point(self.first.region, self.first.start.x, self.tol, seconds)
 
-    def test(self, x: Array, is_feasible: bool) -> Result:
-        saddle = self.first
-        saddle.is_feasible, run = is_feasible, Run(saddle, self.tol)
+    def test(self, x: Array) -> Result:
+        saddle, run = self.first, Run(self.first, self.tol)
         run.take(saddle.evaluate(saddle.scaled(x, np.zeros(saddle.region.m))))
         return result_of(run)
 
