@@ -225,21 +225,24 @@ contains
    !> Multiplies all units by one number, so that the larger of the typical curvature and the
    !> typical force over the typical length is 1. Only components with `counts` > 0 are heard.
    !> Without a force, nothing drives x farther than the violated limits do.
-   subroutine balance_units(top, force, position, lower, upper, unit, length, counts)
+   subroutine balance_units(top, force, position, lower, upper, unit, length, counts, trusting)
       type(matrix_t), intent(in) :: top
       real(dp), intent(in) :: force(top%rows)
       real(dp), contiguous, intent(in) :: position(:), lower(:), upper(:)
       real(dp), contiguous, intent(inout) :: unit(:)
       real(dp), intent(out) :: length
       real(dp), contiguous, intent(in), optional :: counts(:)
+      logical, intent(in), optional :: trusting !! far limits count like any others
 
       type(mean_t) :: forces, lengths, far_lengths, curvatures
       type(row_t) :: row
-      real(dp) :: curvature, pull, room, largest, factor, extent, least
+      real(dp) :: curvature, pull, room, largest, factor, extent, least, far
       integer :: j, k
       logical :: has_force
 
       has_force = any(abs(force) > 0)
+      far = far_off
+      if (present(trusting)) far = merge(big, far_off, trusting)
       extent = maxval(abs(position(:top%rows))/unit(:top%rows))
       do j = 1, size(unit)
          if (present(counts)) then
@@ -253,9 +256,9 @@ contains
             call include(lengths, log_two(room/unit(j)))
          else if (has_force) then
             room = upper(j) - lower(j)
-            if (.not. room < far_off) room = min(upper(j) - position(j), position(j) - lower(j))
-            if (room > least .and. room < far_off) call include(lengths, log_two(room/unit(j)))
-            if (room >= far_off .and. room < big) call include(far_lengths, log_two(room/unit(j)))
+            if (.not. room < far) room = min(upper(j) - position(j), position(j) - lower(j))
+            if (room > least .and. room < far) call include(lengths, log_two(room/unit(j)))
+            if (room >= far .and. room < big) call include(far_lengths, log_two(room/unit(j)))
          end if
          if (j > top%rows) cycle
          if (abs(force(j)) > 0) call include(forces, log_two(force(j)*unit(j)))

@@ -74,14 +74,14 @@ contains
    !> Sets the metric from the units, with forces and lengths balanced for the present data.
    subroutine rebalance(self, equilibrated)
       type(engine_t), intent(inout) :: self
-      logical, intent(in) :: equilibrated !! else from the user's units
+      logical, intent(in) :: equilibrated !! else from the user's units and limits as they stand
 
       associate (problem => self%problem, n => self%problem%n)
          self%scratch(:n) = self%origin(:n)
          self%scratch(n + 1:) = self%origin_values(n + 1:)
          self%error = merge(self%unit, 1/problem%presence, equilibrated)
          call balance_units(problem%top, self%origin_values, self%scratch, problem%lower, &
-                            problem%upper, self%error, problem%length)
+                            problem%upper, self%error, problem%length, trusting=.not. equilibrated)
          call set_metric(problem, self%error)
          if (equilibrated .and. any(problem%presence < 1)) then
             problem%length = self%length*self%unit(1)/self%error(1)

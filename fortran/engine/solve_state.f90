@@ -4,10 +4,10 @@ module solve_state
    use affine, only: scaled_size
    use affine_certificates, only: allocate_certificate, certificate_t, is_certificate
    use affine_kkt, only: allocate_kkt, kkt_t, measure_point, offer_point
+   use certificates, only: cancellation
    use engine, only: allocate_engine, engine_t
    use incumbent, only: is_final
-   use kinds, only: dp
-   use matrices, only: add_transposed
+   use kinds, only: dp, is_finite
    use outcomes, only: infeasible, out_of_memory, unaccepted, unbounded
    use presolve, only: allocate_presolve, presolve_t
    use progress, only: tally_t
@@ -92,6 +92,9 @@ contains
       associate (test => self%kkt%test, e => self%engine, n => self%engine%problem%n)
          test%typical = e%problem%length*e%problem%presence(:n)/e%problem%metric(:n)
          test%reference_size = abs(e%origin(:n)) + test%typical
+         ! No ray passes through a variable with two bounds.
+         where (is_finite(e%problem%upper(:n) - e%problem%lower(:n))) test%reference_size = &
+            test%reference_size + (e%problem%upper(:n) - e%problem%lower(:n))
       end associate
    end subroutine set_typical_sizes
 
@@ -122,14 +125,15 @@ contains
          distance = max(problem%length, scaled_size(problem, e%trial, e%origin, 1, n))
          outcome = unaccepted
          if (holds(n + 1, both, distance)) then
-            outcome = infeasible
-            call postsolve_certificate(self)
+            if (survives_postsolve(self, distance)) outcome = infeasible
          else if (self%attempt == feasibility_phase) then
             return
          else if (holds(1, n, problem%length)) then
             outcome = unbounded
          else if (.not. problem%symmetric .and. both > n) then
-            if (holds(1, both, problem%length)) outcome = unbounded
+            ! Without a part in x, it would only be the certificate that has just failed.
+            if (.not. holds(1, both, problem%length)) return
+            if (any(abs(self%certificate%v(:n))*problem%metric(:n) > 1/far)) outcome = unbounded
          end if
       end associate
 
@@ -145,16 +149,39 @@ contains
 
    end subroutine seek_certificate
 
-   !> Makes the weights of the presolved rows those of the user's.
-   subroutine postsolve_certificate(self)
+   !> Makes the weights of the presolved rows those of the user's, and checks them on the user's
+   !> limits. What is left of a sum that has cancelled goes to no row, whose limit might be huge.
+   logical function survives_postsolve(self, distance) result(holds)
+      type(solve_t), intent(inout) :: self
+      real(dp), intent(in) :: distance
+
+      holds = .true.
+      if (self%presolve%count == 0) return
+      associate (e => self%engine, c => self%certificate, n => self%engine%problem%n, &
+                 candidate => self%kkt%v)
+         candidate = c%v
+         where (abs(c%product(:n)) <= cancellation*c%terms(:n)) c%product(:n) = 0
+         call postsolve_multipliers(self%presolve%stack(:self%presolve%count), e%problem%rows, &
+                                    c%zeros, candidate(n + 1:), c%product(:n))
+         call exchange_limits(self)
+         holds = is_certificate(c, e%problem, e%origin, e%origin_values, candidate, n + 1, &
+                                size(candidate), distance)
+         call exchange_limits(self)
+      end associate
+   end function survives_postsolve
+
+   !> Between the presolved limits and the user's.
+   pure subroutine exchange_limits(self)
       type(solve_t), intent(inout) :: self
 
-      associate (problem => self%engine%problem, c => self%certificate, n => self%engine%problem%n)
-         c%product(:n) = 0
-         call add_transposed(problem%library, problem%rows, c%v(n + 1:), c%product(:n))
-         call postsolve_multipliers(self%presolve%stack(:self%presolve%count), problem%rows, &
-                                    c%zeros, c%v(n + 1:), c%product(:n))
-      end associate
-   end subroutine postsolve_certificate
+      real(dp), allocatable :: held(:)
+
+      call move_alloc(self%kkt%lower, held)
+      call move_alloc(self%engine%problem%lower, self%kkt%lower)
+      call move_alloc(held, self%engine%problem%lower)
+      call move_alloc(self%kkt%upper, held)
+      call move_alloc(self%engine%problem%upper, self%kkt%upper)
+      call move_alloc(held, self%engine%problem%upper)
+   end subroutine exchange_limits
 
 end module solve_state

@@ -26,6 +26,8 @@ module presolve
 
    !> A pass that fixes a variable is followed by another, up to this many.
    integer, parameter :: most_passes = 20
+   !> A coefficient below this part of a fixed variable's would magnify the rounding of its term.
+   real(dp), parameter :: least_pivot = 1.0e-4_dp
 
 contains
 
@@ -133,15 +135,17 @@ contains
    end subroutine weigh_conflict
 
    !> The row's only variable that is not fixed, with its coefficient; or 0 if it has none, and -1
-   !> if several. The fixed ones sum to `constant`, and their magnitudes to `terms`.
+   !> if several, or if the coefficient is too small to divide by. The fixed ones sum to `constant`, and their magnitudes to `terms`.
    pure subroutine find_singleton(row, lower, upper, variable, factor, constant, terms)
       type(row_t), intent(in) :: row
       real(dp), contiguous, intent(in) :: lower(:), upper(:)
       integer, intent(out) :: variable
       real(dp), intent(out) :: factor, constant, terms
 
+      real(dp) :: largest
       integer :: j, k
 
+      largest = 0
       variable = 0
       factor = 0
       constant = 0
@@ -152,6 +156,7 @@ contains
          if (lower(j) >= upper(j)) then
             constant = constant + row%values(k)*lower(j)
             terms = terms + abs(row%values(k)*lower(j))
+            if (abs(lower(j)) > 0) largest = max(largest, abs(row%values(k)))
          else if (variable == 0) then
             variable = j
             factor = row%values(k)
@@ -160,6 +165,7 @@ contains
             return
          end if
       end do
+      if (variable > 0 .and. abs(factor) < least_pivot*largest) variable = -1
    end subroutine find_singleton
 
 end module presolve
