@@ -20,7 +20,7 @@ module incumbent
    !> The last digits are cheap for Newton steps, so they go on to a backward error of this part of
    !> tol. If the origin is far, even a poor start has a small one; they then reduce that by tol.
    real(dp), parameter :: newton_goal = 1.0e-3_dp
-   type(residuals_t), parameter :: unmeasured = residuals_t(big, big, big, big, big, 0)
+   type(residuals_t), parameter :: unmeasured = residuals_t(big, big, big, big, big, 0, 0)
    type(incumbent_t), parameter :: no_incumbent = incumbent_t(unmeasured, big, -1, newton_goal)
 
 contains
@@ -38,7 +38,7 @@ contains
          if (residuals%backward > newton_goal*tol) self%goal = min(newton_goal, residuals%backward)
          improves = .true.
       else if (is_solution(self, tol)) then
-         improves = improves .and. residuals%backward <= self%residuals%backward
+         improves = improves .and. error_of(residuals) <= error_of(self%residuals)
       else if (.not. improves) then
          improves = merit <= self%merit .and. largest_residual(residuals) <= self%at_start
       end if
@@ -60,7 +60,14 @@ contains
       type(incumbent_t), intent(in) :: self
       real(dp), intent(in) :: tol
 
-      is_final = is_solution(self, tol) .and. self%residuals%backward <= self%goal*tol
+      is_final = is_solution(self, tol) .and. error_of(self%residuals) <= self%goal*tol
    end function is_final
+
+   !> A large r may be all rounding, or a slope that further steps would follow.
+   pure real(dp) function error_of(residuals)
+      type(residuals_t), intent(in) :: residuals
+
+      error_of = max(residuals%backward, residuals%excused)
+   end function error_of
 
 end module incumbent

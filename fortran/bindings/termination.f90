@@ -5,7 +5,7 @@ subroutine empty_incumbent(state)
    use incumbent, only: no_incumbent
    use kinds, only: dp
    implicit none
-   real(dp), intent(out) :: state(9)
+   real(dp), intent(out) :: state(10)
 
    state = transfer(no_incumbent, state)
 end subroutine empty_incumbent
@@ -14,8 +14,8 @@ subroutine offer_to_incumbent(state, residuals, merit, tol, improves, ends)
    use incumbent, only: incumbent_t, is_final, offer
    use kinds, only: dp
    implicit none
-   real(dp), intent(inout) :: state(9)
-   real(dp), intent(in) :: residuals(6), merit, tol
+   real(dp), intent(inout) :: state(10)
+   real(dp), intent(in) :: residuals(7), merit, tol
    integer, intent(out) :: improves, ends
 
    type(incumbent_t) :: best
@@ -81,7 +81,7 @@ subroutine measure_scenarios(rows, starts, by_variable, by_row, mean, typical, c
    integer, intent(in) :: n, count, m, shared, starts(count + 1)
    real(dp), intent(in) :: by_variable(n, count, 5), by_row(m, 3), mean(shared, count)
    real(dp), intent(in) :: typical(n), curvature(n), reference(n, 2), precision
-   real(dp), intent(out) :: residuals(6)
+   real(dp), intent(out) :: residuals(7)
    integer, intent(out) :: status
 
    type(matrix_t), pointer :: matrix

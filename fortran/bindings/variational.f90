@@ -101,7 +101,7 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    integer, intent(in) :: k, n, is_feasible
    real(dp), intent(in) :: one(k), lower(k), upper(k), start(n), first_f(n), z(k), g(k - n), f(n), &
       jty(n), noise(n), precision, length
-   real(dp), intent(out) :: residuals(6), merit, bound_multipliers(n)
+   real(dp), intent(out) :: residuals(7), merit, bound_multipliers(n)
 
    type(session_t), pointer :: session
 

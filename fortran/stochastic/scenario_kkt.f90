@@ -46,7 +46,7 @@ contains
 
       n = size(x, 1)
       shared = size(mean, 1)
-      worst = residuals_t(0, 0, 0, 0, 0, 0)
+      worst = residuals_t(0, 0, 0, 0, 0, 0, 0)
       status = 0
       m = -1
       do s = 1, size(x, 2)
@@ -78,7 +78,8 @@ contains
                       work%upper, r)
          worst = residuals_t(max(worst%primal, r%primal), max(worst%dual, r%dual), &
                              max(worst%gap, r%gap), max(worst%usual, r%usual), &
-                             max(worst%backward, r%backward), max(worst%attainable, r%attainable))
+                             max(worst%backward, r%backward), max(worst%attainable, r%attainable), &
+                             max(worst%excused, r%excused))
       end do
    end subroutine measure_tree
 

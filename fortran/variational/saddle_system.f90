@@ -8,7 +8,7 @@ module saddle_system
    use affine, only: multiply_saddle
    use affine_kkt, only: natural_residual
    use kinds, only: dp
-   use matrices, only: add_transposed_magnitudes, multiply_magnitudes
+   use matrices, only: add_transposed_magnitudes, multiply, multiply_magnitudes
    use newton_system, only: factorise, first_boost, load_system, solve_system, true_error
    use sessions, only: session_t
    use termination, only: measure, set_sizes
@@ -90,6 +90,8 @@ contains
       real(dp), contiguous, intent(in) :: z(:), g(:), f(:), jty(:), noise(:)
       real(dp), intent(in) :: length
 
+      real(dp) :: at_zero
+
       associate (kkt => session%solve%kkt, test => session%solve%kkt%test, &
                  problem => session%solve%engine%problem, n => session%solve%engine%problem%n)
          problem%metric = 1/one
@@ -101,7 +103,10 @@ contains
          kkt%g = g
          test%typical = length*one(:n)
          test%reference_size = abs(start) + test%typical
-         test%reference_gradient = abs(first_f)
+         ! A far start may have a huge F, so F extrapolated to 0 counts if that is smaller.
+         call multiply(problem%library, problem%top, kkt%v(:n), test%reference_gradient)
+         at_zero = maxval(abs(f - test%reference_gradient))
+         test%reference_gradient = min(abs(first_f), at_zero)
          test%noise = noise
          call set_sizes(test, kkt%v(:n))
          call measure(test, kkt%v(:n), kkt%v(n + 1:), f, jty, g, abs(dot(n, f, kkt%v)), &

@@ -16,6 +16,7 @@ class Residuals(NamedTuple):
     usual: float
     backward: float
     attainable: float
+    excused: float
 
     @property
     def largest(self) -> float:
@@ -25,6 +26,8 @@ class Residuals(NamedTuple):
         return {"primal": self.primal, "dual": self.dual, "gap": self.gap}
 
 
+#: `most_dual_error`: the part of F at the reference point that rounding may excuse.
+MOST_DUAL_ERROR = 1e-3
 NOT_MEASURED = Residuals(*[np.nan] * len(Residuals._fields))
 
 

@@ -52,10 +52,10 @@ class Settings(ctypes.Structure):
 PROGRESS = np.dtype(
     [
         *_fields(np.float64, "f f_noise feasible_f c gamma kappa length curvature travel"),
-        *_fields(np.float64, "primal dual gap usual backward attainable"),
+        *_fields(np.float64, "primal dual gap usual backward attainable excused"),
         *_fields(np.float64, "miss least_miss slackness gate best_f"),
         *_fields(np.float64, "best_primal best_dual best_gap best_usual best_backward"),
-        *_fields(np.float64, "best_attainable best_merit at_start goal"),
+        *_fields(np.float64, "best_attainable best_excused best_merit at_start goal"),
         *_fields(np.int64, "evaluations minimizations inner_iterations updates outcome"),
         *_fields(np.int64, "revisions scaled_at"),
     ]

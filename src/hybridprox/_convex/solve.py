@@ -12,6 +12,7 @@ from .._base.monitor import Monitor, quiet_monitor
 from .._base.outcomes import EXPLANATIONS, STATUSES, Outcome
 from .._base.recovery import recover
 from .._base.result import MESSAGES, Result, Status, not_finite_message, stall_message
+from .._base.termination import MOST_DUAL_ERROR
 from .._base.types import Array
 from .batch import Batch
 from .control import FAR, Control
@@ -62,12 +63,15 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
     budget = TRIAL_EVALUATIONS + 2 * n if on_trial else UNLIMITED
     batch = _run(program, task, x0, y0, budget)
     results = list(_results(batch))
-    for start in (batch.outcome > Outcome.NOT_FINITE).nonzero()[0].tolist():
+    is_excused = batch.progress["best_excused"] > task.tol
+    for start in ((batch.outcome > Outcome.NOT_FINITE) | is_excused).nonzero()[0].tolist():
         result, reference = results[start], (x0[start], batch.reference_gradient[start])
         if result.status == Status.ITERATION_LIMIT and result.nfev == budget < task.max_evaluations:
             result.update(status=Status.STALLED, message=MESSAGES[Status.STALLED])
         later = replace(task, reference=reference)
         attempts = _Attempts(program, later, x0[start], on_trial, _ran_off(batch, start))
+        if result.success and is_excused[start]:
+            attempts.check_rounding(result, batch.progress["best_excused"][start])
         results[start] = recover(result, attempts)
     return results
 
@@ -82,10 +86,29 @@ class _Attempts:
     #: Whether Newton steps take over from L-BFGS-B even if they are not cheap.
     switches: bool
     ran_off: bool
+    #: Where to restart, if not near the first attempt.
+    cold: Array | None = None
 
     @property
     def tol(self) -> float:
         return self.task.tol
+
+    def check_rounding(self, result: Result, excused: float) -> None:
+        """Rounding may excuse a part of the gradient at the start, which is huge if that was far
+        off. So it must also be a small part of the gradient extrapolated to 0, as in a QP. If not,
+        the result is a stall, and the restart is from there."""
+        region, spent = self.program.region, self.task.max_evaluations - result.nfev < 1
+        if region.to_keep or spent:
+            return
+        origin = region.clip(np.zeros(region.n))
+        halfway = self.test((result.x + origin) / 2)
+        result.update({key: result[key] + halfway[key] for key in ("nfev", "njev")})
+        norm = max(1, abs(result.jac).max())
+        residual = excused * norm / np.maximum(norm, abs(2 * halfway.jac - result.jac).max())
+        if residual > max(MOST_DUAL_ERROR, self.tol):
+            result.update(status=Status.STALLED, success=False, message=stall_message(residual))
+            result.residuals["dual"] = min(float(residual), 1.0)
+            self.cold, self.task = origin, replace(self.task, reference=None)
 
     def find_feasible_point(self) -> Result:
         x0, region = self.x0, self.program.region
@@ -112,7 +135,9 @@ class _Attempts:
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
         x, inner = stalled.x, ""
-        if self.program.inner != Inner.LBFGSB:
+        if self.cold is not None:
+            x = self.cold
+        elif self.program.inner != Inner.LBFGSB:
             inner = "lbfgsb" if np.array_equal(x, self.x0) else ""
         elif self.switches or dense_newton_is_cheap(self.program.region):
             x, inner = self.x0 if self.ran_off else x, "newton"
@@ -205,8 +230,9 @@ def _explain(batch: Batch, start: int, result: Result) -> None:
     elif outcome == Outcome.NOT_FINITE:
         result.message = "The penalty overflowed. Rescale the problem, or add bounds."
     elif outcome == Outcome.STALLED:
-        hint = _RAN_OFF if _ran_off(batch, start) else batch.program.stall_hint
-        result.message = stall_message(batch.progress["best_attainable"][start], hint)
+        ran_off, attainable = _ran_off(batch, start), batch.progress["best_attainable"][start]
+        result.message = stall_message(attainable, "" if ran_off else batch.program.stall_hint)
+        result.message += _RAN_OFF * ran_off
     elif outcome == Outcome.INFEASIBLE:
         result.certificate = batch.program.region.to_user(batch.certificates[start])
     elif outcome == Outcome.UNBOUNDED:

@@ -58,7 +58,7 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
     def keeps_pulling(d: Array, steps: list[float]) -> bool:
         d = d / np.linalg.norm(d / scale)
         way = np.linalg.norm(last.z - saddle.start.z)
-        distances = np.minimum(np.multiply(RAY_STEPS, way), 10 * EXCLUDED * saddle.length)
+        distances = np.minimum(np.multiply(RAY_STEPS, way), 10 * _radius(saddle))
         far = (saddle.operator.value(last.x + t * d) for t in np.unique(distances))
         return all(f @ d <= -size / 100 for f in far)
 
@@ -72,12 +72,17 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
     return ray is not None
 
 
+def _radius(saddle: Saddle) -> float:
+    """Where F is flat the data suggest no length, and a far start may be all that is far."""
+    return EXCLUDED * max(saddle.length, float(abs(saddle.start.z).max()))
+
+
 def _rules_out_solutions(saddle: Saddle, point: Point) -> float | None:
     """|v|, if that leaves no solution near the start. v lies in the saddle operator at z, so every
     solution z* has <v, z - z*> >= 0."""
     v = _least_element(saddle, point, saddle.sides(point))
     size = float(np.linalg.norm(v))
-    return size if -v @ (point.z - saddle.start.z) > EXCLUDED * saddle.length * size else None
+    return size if -v @ (point.z - saddle.start.z) > _radius(saddle) * size else None
 
 
 def _least_element(saddle: Saddle, point: Point, held: Array) -> Array:
