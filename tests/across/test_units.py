@@ -1,4 +1,4 @@
-"""No answer depends on units, origin or order; and inputs as users really pose them."""
+"""Answers are right to `tol` in any units, origin or order; and inputs as users pose them."""
 
 import itertools
 
@@ -28,8 +28,9 @@ def bowl(x):
         for case in itertools.product(units.FAMILIES, range(8))
     ],
 )
-def test_planted_problems_in_any_units(family, seed):
-    result, error = units.FAMILIES[family](seed, 12, 1e7)
+@pytest.mark.parametrize("offset", [0, 1e7])
+def test_planted_problems_in_any_units(family, seed, offset):
+    result, error = units.FAMILIES[family](seed, 12, offset)
     assert result.success
     assert error <= units.RIGHT
 

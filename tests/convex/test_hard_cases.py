@@ -133,7 +133,7 @@ def test_a_ray_without_a_feasible_point_is_infeasible(solve):
 @pytest.mark.parametrize("distance", [1e6, 1e12])
 def test_a_distant_solution_is_not_unbounded(solve, distance):
     curved = solve(lambda x: x @ x / distance / 2 - x[0], [0], jac=lambda x: x / distance - 1)
-    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, distance**2, jac=lambda x: 2 * x)
+    ball = NonlinearConstraint(lambda x: x @ x - distance**2, -np.inf, 0, jac=lambda x: 2 * x)
     walled = solve(lambda x: -x[0], [0], jac=lambda x: [-1], constraints=ball)
     for result in (curved, walled):
         assert result.success

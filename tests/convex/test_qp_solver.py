@@ -2,6 +2,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -113,6 +114,16 @@ def test_a_second_thread_is_refused():
     solver = small(callback=intrude)
     assert solver.solve().x == approx([2.5, -1.5])
     assert {type(error) for error in errors} == {RuntimeError}
+
+
+def test_a_callback_may_copy_the_solver():
+    copies = []
+    solver = small(callback=lambda x: copies.append(copy.copy(solver)))
+    thread = threading.Thread(target=solver.solve, daemon=True)
+    thread.start()
+    thread.join(30)
+    assert not thread.is_alive()
+    assert copies[0].solve().x == approx([2.5, -1.5])
 
 
 def test_many_do_not_depend_on_threads(capsys):

@@ -30,6 +30,10 @@ results.append(hp.solve_vi(hp.Affine(cube + drift, load), 0 * load, bounds=box))
 results.append(hp.solve_qp(None, target, bounds=box, constraints=rows))
 assert hp.solve_qp(None, target, constraints=rows).status is hp.Status.UNBOUNDED
 assert hp.solve_qp(None, target, bounds=Bounds(1), constraints=rows).status is hp.Status.INFEASIBLE
+reducible = LinearConstraint([[1, 1, 0], [-2, -2, 0], [0, 0, 3], [0, 0, 0], [0, 1, 1]], -1, 0.5)
+results.append(hp.solve_qp(None, [1, -1, 2], bounds=Bounds(-2, [2, 2, -2]), constraints=reducible))
+assert results.pop().status is hp.Status.INFEASIBLE
+results.append(hp.solve_qp(None, [1, -1, 2], constraints=reducible))
 for form in (np.eye, sparse.eye_array):
     solver = hp.QPSolver(form(n), target, bounds=box, constraints=rows)
     results.append(solver.solve())
