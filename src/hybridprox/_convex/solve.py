@@ -106,7 +106,8 @@ class _Attempts:
         norm = max(1, abs(result.jac).max())
         residual = excused * norm / np.maximum(norm, abs(2 * halfway.jac - result.jac).max())
         if residual > max(MOST_DUAL_ERROR, self.tol):
-            result.update(status=Status.STALLED, success=False, message=stall_message(residual))
+            message = stall_message(residual) + _RAN_OFF * self.ran_off
+            result.update(status=Status.STALLED, success=False, message=message)
             result.residuals["dual"] = min(float(residual), 1.0)
             self.cold, self.task = origin, replace(self.task, reference=None)
 
@@ -260,6 +261,8 @@ def _find_feasible_point(feasibility: Program, task: Task, x0: Array) -> Result:
     """The point of least violation shows that curved rows conflict, if it is found almost exactly.
     After a stall, that of the first subproblem is polished."""
     found, region = _solve_from(feasibility, task, x0), feasibility.region
+    if found.residuals["primal"] <= task.tol:  # with no objective, y = 0 completes a solution
+        found.update(status=Status.SOLVED, success=True)
     if found.status != Status.STALLED or not dense_newton_is_cheap(region):
         return found
     task = replace(task, options=ConvexOptions(maxiter=1))
