@@ -17,14 +17,15 @@
 !>     a multiplier: its slack passes the first line, or its terms in r pass the second
 !>
 !> Far along a ray, rounding would excuse anything. So it is limited by the size of the terms at a
-!> reference point, such as the start. That point has no other use, and only makes the test stricter.
+!> reference point, such as the start. That point has no other use, and only tightens the test.
 module termination
    use kinds, only: big, dp, eps, is_finite, log_two
    use matrices, only: add_transposed_magnitudes, column_of, matrix_t, multiply_magnitudes, &
                        row_of, row_t
    implicit none
    private
-   public :: kkt_test_t, residuals_t, allocate_test, set_sizes, measure, largest_residual
+   public :: kkt_test_t, residuals_t, allocate_test, allow_for_zeros, set_sizes, measure
+   public :: largest_residual
    public :: rounding, feasibility_unknown, feasibility_sought, feasibility_known
 
    !> This part of the terms of a sum counts as its rounding error.
@@ -36,6 +37,8 @@ module termination
    !> same size and for a much larger one. In a row: as a part of max(1, |its limit|).
    real(dp), parameter :: most_dual_error = 1.0e-3_dp, most_far_error = 1.0e-5_dp
    real(dp), parameter :: most_primal_error = 1.0e-2_dp
+   !> The most that the default tol leaves of an entry of x that should be 0.
+   real(dp), parameter :: almost_zero = 1.0e-10_dp
 
    !> Rounding beyond its limit could hide a conflict among the rows. What it counts for:
    enum, bind(c)
@@ -49,7 +52,7 @@ module termination
       real(dp) :: primal, dual, gap !! by both tests; dual and gap are cut off at 1
       real(dp) :: usual, backward   !! all three, by one test
       real(dp) :: attainable        !! rounding and noise, where they exceed their limits; else 0
-      real(dp) :: excused           !! the usual dual one with its rounding, if that is large; else 0
+      real(dp) :: excused           !! the usual dual one with its rounding, if large; else 0
    end type residuals_t
 
    !> The caller sets all but the results and the work arrays.
@@ -95,6 +98,16 @@ contains
       largest_residual = max(self%primal, self%dual, self%gap)
    end function largest_residual
 
+   !> For typical sizes that were guessed from x itself, as when a given point is only tested. An
+   !> entry that is almost 0 says nothing of its variable's size.
+   pure subroutine allow_for_zeros(self, x, lower, upper)
+      type(kkt_test_t), intent(inout) :: self
+      real(dp), intent(in), dimension(self%n) :: x, lower, upper
+
+      where (abs(x) < almost_zero*max(maxval(abs(x)), 1.0_dp)) self%typical = &
+         max(self%typical, min(upper - lower, 1.0_dp))
+   end subroutine allow_for_zeros
+
    !> The floors are bounded in the user's units, so that a poor scaling cannot void the test.
    pure subroutine set_sizes(self, x)
       type(kkt_test_t), intent(inout) :: self
@@ -120,7 +133,8 @@ contains
       type(residuals_t), intent(out) :: residuals
       type(matrix_t), intent(in), optional :: matrix                   !! M
 
-      real(dp) :: usual(3), backward(3), duality_gap, objective_unit, dual_error, attainable, excused
+      real(dp) :: usual(3), backward(3), duality_gap, objective_unit, dual_error, attainable
+      real(dp) :: excused
       real(dp) :: size_ratio !! of x at the reference point to x here, at most 1
 
       size_ratio = min(minval(self%reference_size/self%sizes), 1.0_dp)
@@ -315,9 +329,9 @@ contains
       end do
    end function largest_term
 
-   !> Estimates the terms of F at the reference point, as |F| there and here plus |M| s shrunk to its
-   !> size. Their product with s is a unit for the objective, which replaces the 1 in the test of
-   !> the gap if it is smaller. `error` is the rounding and noise in r over those terms, in the
+   !> Estimates the terms of F at the reference point, as |F| there and here plus |M| s shrunk to
+   !> its size. Their product with s is a unit for the objective, which replaces the 1 in the test
+   !> of the gap if it is smaller. `error` is the rounding and noise in r over those terms, in the
    !> scaled max norm, if that exceeds its limit; and else 0.
    pure subroutine compare_with_reference(self, operator, lower, upper, size_ratio, &
                                           objective_unit, error)

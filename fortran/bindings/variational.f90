@@ -90,7 +90,8 @@ subroutine saddle_solve(handle, one, d, live, u, error, status, k)
 end subroutine saddle_solve
 
 subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jty, noise, &
-                          precision, length, is_feasible, residuals, merit, bound_multipliers, k, n)
+                          precision, length, is_feasible, only_test, residuals, merit, &
+                          bound_multipliers, k, n)
    use addresses, only: session_at
    use kinds, only: dp, long
    use saddle_system, only: measure_kkt
@@ -98,7 +99,7 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    use termination, only: feasibility_known, feasibility_unknown
    implicit none
    integer(long), intent(in) :: handle
-   integer, intent(in) :: k, n, is_feasible
+   integer, intent(in) :: k, n, is_feasible, only_test
    real(dp), intent(in) :: one(k), lower(k), upper(k), start(n), first_f(n), z(k), g(k - n), f(n), &
       jty(n), noise(n), precision, length
    real(dp), intent(out) :: residuals(7), merit, bound_multipliers(n)
@@ -109,7 +110,8 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    associate (kkt => session%solve%kkt)
       kkt%test%precision = precision
       kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, is_feasible /= 0)
-      call measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length)
+      call measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
+                       only_test /= 0)
       residuals = transfer(kkt%residuals, residuals)
       merit = kkt%merit
       bound_multipliers = kkt%test%z

@@ -7,8 +7,8 @@ module optimality
    use lbfgsb, only: least_norm
    use records, only: inner_lbfgsb, operator_jacobian
    use starts, only: jacobian_of, start_t
-   use termination, only: feasibility_known, feasibility_unknown, kkt_test_t, largest_residual, &
-                          measure, set_sizes
+   use termination, only: allow_for_zeros, feasibility_known, feasibility_unknown, kkt_test_t, &
+                          largest_residual, measure, set_sizes
    use vectors, only: one_norm
    implicit none
    private
@@ -16,8 +16,6 @@ module optimality
 
    !> The scales are estimated on the way, and may be far off in a variable that has not moved.
    real(dp), parameter :: floor_factor = 1.0e-4_dp
-   !> The most that the default tol leaves of an entry of x that should be 0.
-   real(dp), parameter :: trace = 1.0e-10_dp
 
 contains
 
@@ -39,11 +37,7 @@ contains
 
       test%floor_factor = floor_factor
       test%typical = s%progress%length*s%scale
-      if (s%settings%only_test /= 0) then
-         ! The scales were guessed from x itself. A solve leaves traces where the solution has zeros.
-         where (abs(s%x_trial) < trace*max(maxval(abs(s%x_trial)), 1.0_dp)) test%typical = &
-            max(test%typical, min(s%upper - s%lower, 1.0_dp))
-      end if
+      if (s%settings%only_test /= 0) call allow_for_zeros(test, s%x_trial, s%lower, s%upper)
       call set_sizes(test, s%x_trial)
    end subroutine find_sizes
 

@@ -135,7 +135,8 @@ contains
    end subroutine weigh_conflict
 
    !> The row's only variable that is not fixed, with its coefficient; or 0 if it has none, and -1
-   !> if several, or if the coefficient is too small to divide by. The fixed ones sum to `constant`, and their magnitudes to `terms`.
+   !> if several, or if the coefficient is too small to divide by. The fixed ones sum to
+   !> `constant`, and their magnitudes to `terms`.
    pure subroutine find_singleton(row, lower, upper, variable, factor, constant, terms)
       type(row_t), intent(in) :: row
       real(dp), contiguous, intent(in) :: lower(:), upper(:)

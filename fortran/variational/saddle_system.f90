@@ -11,7 +11,7 @@ module saddle_system
    use matrices, only: add_transposed_magnitudes, multiply, multiply_magnitudes
    use newton_system, only: factorise, first_boost, load_system, solve_system, true_error
    use sessions, only: session_t
-   use termination, only: measure, set_sizes
+   use termination, only: allow_for_zeros, measure, set_sizes
    use vectors, only: dot
    implicit none
    private
@@ -84,11 +84,13 @@ contains
 
    !> The termination test at z, for a Jacobian from nearby. All but z is in the user's units.
    !> The results are left in the session's `kkt`.
-   subroutine measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length)
+   subroutine measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
+                          only_test)
       type(session_t), intent(inout) :: session
       real(dp), contiguous, intent(in) :: one(:), lower(:), upper(:), start(:), first_f(:)
       real(dp), contiguous, intent(in) :: z(:), g(:), f(:), jty(:), noise(:)
       real(dp), intent(in) :: length
+      logical, intent(in) :: only_test !! of the start; no step is taken
 
       real(dp) :: at_zero
 
@@ -102,6 +104,7 @@ contains
          kkt%jty = jty
          kkt%g = g
          test%typical = length*one(:n)
+         if (only_test) call allow_for_zeros(test, kkt%v, lower, upper)
          test%reference_size = abs(start) + test%typical
          ! A far start may have a huge F, so F extrapolated to 0 counts if that is smaller.
          call multiply(problem%library, problem%top, kkt%v(:n), test%reference_gradient)

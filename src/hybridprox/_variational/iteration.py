@@ -110,6 +110,7 @@ def run_method(
     final: bool = True,
 ) -> Run:
     """Unless `final`, a run that stalls will be begun again, so it gives up sooner."""
+    saddle.only_test = maxiter == 0
     run = Run(saddle, tol)
     if maxiter:
         _iterate(run, method, maxiter, monitor, review, Tallies(1, final))

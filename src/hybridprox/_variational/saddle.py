@@ -83,6 +83,8 @@ class Saddle:
         self.start = self._point(self.scaled(x, y), x, f, g, blocks)
         #: For the termination test: the user's start, and whether the rows cannot conflict.
         self.reference, self.is_feasible = self.start, False
+        #: Whether the start is only to be tested.
+        self.only_test = False
         self._limits = region.limits()
         self.system, self._zeros = SaddleSystem(), np.zeros(self.n)
         self._bends: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
@@ -190,7 +192,7 @@ class Saddle:
             *self.system.held,
             *(*self._limits, self.reference.x, self.reference.f),
             *(point.z, point.g, point.f, point.pull, noise),
-            *(self.operator.precision, self.length, self.is_feasible),
+            *(self.operator.precision, self.length, self.is_feasible, self.only_test),
         )
         residuals = Residuals(*values.tolist())
         if point.eps != 0:
