@@ -12,8 +12,8 @@ PYTHON_RANKS = {
     "_experiments": 4, "_files": 4, "_scipy": 4, "cvxpy": 4, "_commands": 5, "__init__": 5,
 }  # fmt: skip
 FORTRAN_RANKS = {
-    "base": 0, "sparse": 1, "lbfgsb": 1, "presolve": 1, "engine": 2, "convex": 3, "variational": 3,
-    "stochastic": 3, "bindings": 4,
+    "base": 0, "linalg": 1, "sparse": 2, "kkt": 2, "lbfgsb": 2, "presolve": 3, "qp": 4, "convex": 5,
+    "variational": 5, "stochastic": 5, "bindings": 6,
 }  # fmt: skip
 
 

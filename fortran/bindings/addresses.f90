@@ -3,7 +3,7 @@ module addresses
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t, c_null_ptr, c_ptr
    use host, only: new_watch
    use kinds, only: big
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    implicit none
    private
    public :: pointer_to, session_at

@@ -55,7 +55,7 @@ end subroutine less_combination
 subroutine forest_open(record, handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use addresses, only: pointer_to
-   use forest, only: forest_record_t, forest_t, open_forest
+   use scenario_batch, only: forest_record_t, forest_t, open_forest
    use kinds, only: long
    implicit none
    integer(long), intent(in) :: record
@@ -77,7 +77,7 @@ end subroutine forest_open
 subroutine forest_close(handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
-   use forest, only: forest_t
+   use scenario_batch, only: forest_t
    use kinds, only: long
    implicit none
    integer(long), intent(in) :: handle
@@ -91,7 +91,7 @@ end subroutine forest_close
 subroutine forest_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, outcomes, n, count)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
-   use forest, only: forest_t, solve_forest
+   use scenario_batch, only: forest_t, solve_forest
    use kinds, only: dp, long
    implicit none
    integer(long), intent(in) :: handle

@@ -95,7 +95,7 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    use addresses, only: session_at
    use kinds, only: dp, long
    use saddle_system, only: measure_kkt
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    use termination, only: feasibility_known, feasibility_unknown
    implicit none
    integer(long), intent(in) :: handle

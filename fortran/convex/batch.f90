@@ -7,7 +7,7 @@ module batch
    use outcomes, only: out_of_memory
    use records, only: problem_t, progress_t, settings_t
    use starts, only: attach_problem, start_t
-   use teams, only: affordable
+   use threading, only: affordable
    implicit none
    private
    public :: batch_t, solve_batch

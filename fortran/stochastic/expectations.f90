@@ -4,7 +4,7 @@
 !> only the first `width` variables.
 module expectations
    use kinds, only: dp
-   use teams, only: affordable
+   use threading, only: affordable
    use vectors, only: dot
    implicit none
    private

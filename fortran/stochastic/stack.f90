@@ -6,7 +6,7 @@ module stack
    use kinds, only: dp
    use lapack, only: lapack_t
    use scenario, only: allocate_scenario, scenario_t, solve_scenario
-   use teams, only: affordable
+   use threading, only: affordable
    implicit none
    private
    public :: stack_t, solve_stack

@@ -8,7 +8,7 @@
 module interior_newton
    use kinds, only: dp, infinity, is_finite
    use saddle_system, only: multiply_jacobian
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    implicit none
    private
    public :: nearest_pair, sum_residuals, eliminate_walls, recover_walls

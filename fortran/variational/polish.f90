@@ -2,7 +2,7 @@
 module polish
    use kinds, only: dp, eps, is_finite
    use saddle_system, only: multiply_jacobian
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    implicit none
    private
    public :: find_sides, pose_polish, finish_polish

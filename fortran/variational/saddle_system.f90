@@ -10,7 +10,7 @@ module saddle_system
    use kinds, only: dp
    use matrices, only: add_transposed_magnitudes, multiply, multiply_magnitudes
    use newton_system, only: factorise, first_boost, load_system, solve_system, true_error
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    use termination, only: allow_for_zeros, measure, set_sizes
    use vectors, only: dot
    implicit none

@@ -13,7 +13,7 @@ from .. import _core
 from .types import Array, Matrix
 
 FLOAT = np.dtype(np.float64)
-#: A limit of this size or more is infinite, as in sessions.f90.
+#: A limit of this size or more is infinite, as in affine_solver.f90.
 INFINITE_LIMIT = 1e20
 #: See patterns.f90.
 _CANONICAL, _BROKEN = 0, 2

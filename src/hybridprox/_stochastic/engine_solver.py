@@ -1,4 +1,4 @@
-"""The subproblems of affine scenarios with linear rows: one call of forest.f90 covers all."""
+"""The subproblems of affine scenarios with linear rows: one call of scenario_batch.f90 covers all."""
 
 import ctypes
 

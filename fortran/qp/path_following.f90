@@ -14,7 +14,7 @@ module path_following
    use proximal_step, only: measure_trial, path_error
    use solve_state, only: far, feasibility_phase, first_stiffness, passes, patience, restart, &
                           seek_certificate, set_stiffness, set_typical_sizes, solve_t
-   use walls, only: locate
+   use path_point, only: locate
    implicit none
    private
    public :: follow_path

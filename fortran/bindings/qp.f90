@@ -5,7 +5,7 @@ subroutine session_open(record, handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use addresses, only: pointer_to
    use kinds, only: long
-   use sessions, only: open_session, session_record_t, session_t
+   use affine_solver, only: open_session, session_record_t, session_t
    implicit none
    integer(long), intent(in) :: record
    integer(long), intent(out) :: handle
@@ -27,7 +27,7 @@ subroutine session_close(handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: long
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    implicit none
    integer(long), intent(in) :: handle
 
@@ -41,7 +41,7 @@ subroutine session_reload(handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: long
-   use sessions, only: load_matrices, session_t
+   use affine_solver, only: load_matrices, session_t
    implicit none
    integer(long), intent(in) :: handle
 
@@ -56,7 +56,7 @@ subroutine session_last(handle, state, restore, known, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: dp, long
-   use sessions, only: session_t
+   use affine_solver, only: session_t
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: restore, length
@@ -80,7 +80,7 @@ end subroutine session_last
 !> The first of the problems whose vectors are not valid, counted from 0; else -1.
 subroutine first_invalid(n, m, vectors, first, width, count)
    use kinds, only: dp
-   use sessions, only: are_valid
+   use affine_solver, only: are_valid
    implicit none
    integer, intent(in) :: n, m, width, count
    real(dp), intent(in) :: vectors(width, count)
@@ -100,7 +100,7 @@ subroutine session_iterate(handle, attempt, is_feasible, keep, k, last, toleranc
    use addresses, only: pointer_to
    use host, only: new_watch
    use kinds, only: dp, long
-   use sessions, only: iterate, session_t, set_vectors
+   use affine_solver, only: iterate, session_t, set_vectors
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: attempt, is_feasible, keep, k, last, warm, width, given, length
@@ -122,7 +122,7 @@ subroutine session_solve_many(handle, own, vectors, tolerances, seconds, threads
    use addresses, only: pointer_to
    use kinds, only: dp, long
    use many_solves, only: solve_many
-   use sessions, only: session_t, set_vectors
+   use affine_solver, only: session_t, set_vectors
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: threads, width, count, iterations, length
@@ -160,7 +160,7 @@ subroutine check_hessian(record, seconds, skew, semidefinite, status)
    use hessian_check, only: asymmetry, check_semidefinite
    use host, only: new_watch, watch_t
    use kinds, only: dp, long
-   use sessions, only: session_record_t
+   use affine_solver, only: session_record_t
    implicit none
    integer(long), intent(in) :: record
    real(dp), intent(in) :: seconds
@@ -183,7 +183,7 @@ end subroutine check_hessian
 subroutine session_weigh(handle, probability, unit, length, status, k)
    use addresses, only: session_at
    use kinds, only: dp, long
-   use sessions, only: weigh
+   use affine_solver, only: weigh
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k

@@ -3,7 +3,7 @@
 !> An answer holds x, y, z, a certificate of length max(n, m), and then nine numbers: c, the
 !> objective, three residuals, the attainable tol, the outcome, the outer iterations and the
 !> factorisations.
-module sessions
+module affine_solver
    use, intrinsic :: iso_c_binding, only: c_int
    use affine_solve, only: begin_solve, find_trial, report_best, take_step
    use host, only: host_t, is_aborted
@@ -229,4 +229,4 @@ contains
       end do
    end subroutine solve_whole
 
-end module sessions
+end module affine_solver

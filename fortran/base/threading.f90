@@ -1,5 +1,5 @@
 !> How many threads a parallel region may ask for.
-module teams
+module threading
    use, intrinsic :: iso_c_binding, only: c_int8_t
    use kinds, only: long
    implicit none
@@ -27,4 +27,4 @@ contains
       end do
    end function affordable
 
-end module teams
+end module threading

@@ -1,7 +1,7 @@
 !> A point near the central path, and its residuals.
 !>
 !> Each finite limit, other than an equality, is a "wall" with a slack t > 0 and a multiplier z > 0.
-module walls
+module path_point
    use affine, only: affine_t, evaluate, unit_of
    use kinds, only: dp, is_finite
    use outcomes, only: out_of_memory
@@ -140,4 +140,4 @@ contains
       end associate
    end subroutine locate
 
-end module walls
+end module path_point

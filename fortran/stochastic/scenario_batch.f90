@@ -1,5 +1,5 @@
 !> The subproblems of all affine scenarios with linear rows, shared among threads.
-module forest
+module scenario_batch
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
    use omp_lib, only: omp_get_thread_num
    use affine_scenario, only: adopt_matrices, find_pair, member_t
@@ -9,7 +9,7 @@ module forest
    use lapack, only: lapack_t
    use matrices, only: matrix_t
    use outcomes, only: accepted, interrupted
-   use teams, only: affordable
+   use threading, only: affordable
    implicit none
    private
    public :: forest_t, forest_record_t, open_forest, solve_forest
@@ -139,4 +139,4 @@ contains
       end associate
    end subroutine select_scenario
 
-end module forest
+end module scenario_batch

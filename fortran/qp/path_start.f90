@@ -5,7 +5,7 @@ module path_start
    use host, only: watch_t
    use kinds, only: dp
    use newton_system, only: solve_system, system_t
-   use walls, only: gather_multipliers, list_walls, mean_product, path_t, position
+   use path_point, only: gather_multipliers, list_walls, mean_product, path_t, position
    implicit none
    private
    public :: start_path

@@ -5,8 +5,8 @@ module many_solves
    use host, only: is_halted, new_watch
    use kinds, only: dp
    use newton_system, only: load_system
-   use sessions, only: open_session, session_t, set_vectors, solve_whole
-   use teams, only: affordable
+   use affine_solver, only: open_session, session_t, set_vectors, solve_whole
+   use threading, only: affordable
    implicit none
    private
    public :: solve_many

@@ -9,7 +9,7 @@ module exact_solve
    use outcomes, only: interrupted
    use path_start, only: start_path
    use progress, only: fresh_tally, note_step, tally_t
-   use walls, only: locate
+   use path_point, only: locate
    implicit none
    private
    public :: solve_exactly

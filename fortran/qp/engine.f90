@@ -2,7 +2,7 @@
 module engine
    use active_sets, only: allocate_pieces, pieces_t
    use affine, only: affine_t, allocate_affine, multiply_saddle, set_metric
-   use walls, only: path_t
+   use path_point, only: path_t
    use equilibration, only: balance_units, find_units
    use host, only: watch_t
    use kinds, only: dp

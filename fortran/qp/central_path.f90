@@ -8,7 +8,7 @@ module central_path
    use kinds, only: big, dp
    use matrices, only: multiply
    use newton_system, only: cost_in_solves, factorise, solve_system, system_t
-   use walls, only: direction_t, gather_multipliers, mean_product, path_t
+   use path_point, only: direction_t, gather_multipliers, mean_product, path_t
    implicit none
    private
    public :: predict, correct, extrapolate, factorise_path

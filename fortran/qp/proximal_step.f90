@@ -5,7 +5,7 @@
 module proximal_step
    use acceptance, only: trial_t
    use affine, only: affine_t
-   use walls, only: path_t
+   use path_point, only: path_t
    use kinds, only: big, dp
    implicit none
    private
