@@ -57,9 +57,9 @@ install_subdir(
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_directories: [
-    '__pycache__', '_base/__pycache__', '_commands/__pycache__', '_convex/__pycache__',
-    '_experiments/__pycache__', '_files/__pycache__', '_stochastic/__pycache__',
-    '_variational/__pycache__',
+    '__pycache__', '_commands/__pycache__', '_convex/__pycache__', '_files/__pycache__',
+    '_methods/__pycache__', '_native/__pycache__', '_papers/__pycache__', '_problem/__pycache__',
+    '_stochastic/__pycache__', '_variational/__pycache__',
   ],
 )
 py.install_sources('hs_problems/catalogue.json', subdir: 'hybridprox')

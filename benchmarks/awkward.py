@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 #: A success is right if its violation and the error of its objective are below this, relatively.
 RIGHT = 1e-4

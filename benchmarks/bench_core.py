@@ -11,10 +11,10 @@ from scipy.optimize import Bounds, minimize
 from scipy_hybrid import SciPyHybrid
 
 from hybridprox import _core
-from hybridprox._base.lapack import LAPACK
-from hybridprox._base.types import Array
-from hybridprox._experiments import table1
-from hybridprox._experiments.table1_protocols import STATED
+from hybridprox._native.lapack import LAPACK
+from hybridprox._papers import table1
+from hybridprox._papers.table1_protocols import STATED
+from hybridprox._problem.types import Array
 
 STARTS, SCIPY_STARTS, PAIRS, ITERATIONS = 1000, 10, 10, 60
 VECTOR = types.CPointer(types.double)

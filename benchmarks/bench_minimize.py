@@ -25,7 +25,7 @@ from scipy import sparse
 from table1_functions import NumpyProblem
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 from hybridprox.hs_problems import PROBLEMS
 
 STARTS, SLOW_STARTS, IPOPT_SECONDS = 100, 10, 100

@@ -19,7 +19,7 @@ from smps_problems import extensive_lp, highs, index, read, two_stage_error
 from svi_problems import extensive_form
 
 import hybridprox as hp
-from hybridprox._experiments.game import Game, random_game
+from hybridprox._papers.game import Game, random_game
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import farmer as crops

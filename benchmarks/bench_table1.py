@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from harness import describe_machine, header, row
 
-from hybridprox._experiments import table1
-from hybridprox._experiments.table1_paper import comparable, ratio, within
-from hybridprox._experiments.table1_protocols import INFERRED, STATED
+from hybridprox._papers import table1
+from hybridprox._papers.table1_paper import comparable, ratio, within
+from hybridprox._papers.table1_protocols import INFERRED, STATED
 
 SEARCH = ("wolfe", "unit_first_step", "cautious_search")
 CHOICES = [(name,) for name in ("carried_centre", "criteria", "warm_start", "scales", *SEARCH)]

@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 from vi_problems import PlantedVI, planted_affine, sioux_falls
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import obstacle

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.special import expit
 
-from hybridprox._base.types import Array, Matrix
+from hybridprox._problem.types import Array, Matrix
 
 
 def scattered(random: np.random.Generator, rows: int, columns: int, each: int) -> Matrix:

@@ -11,7 +11,7 @@ from mpisppy.opt.ph import PH
 from mpisppy.utils import sputils
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 
 def _model(name: str, scenarios: list[hp.Scenario]) -> Any:

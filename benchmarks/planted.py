@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 
 class PlantedRegion:

@@ -13,7 +13,7 @@ from qp_problems import QP, Masses, dense_controller
 from scipy import sparse
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 Step = Callable[[Array, Array, Array], Array]
 

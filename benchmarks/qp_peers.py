@@ -13,7 +13,7 @@ from qp_problems import QP
 from scipy import sparse
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 TOL = 1e-6
 Answer = tuple[Array, Array, bool | None]

@@ -11,7 +11,7 @@ from scipy import io, sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 import hybridprox as hp
-from hybridprox._base.types import Array, Matrix
+from hybridprox._problem.types import Array, Matrix
 
 
 @dataclass

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import minimize
 from table1_functions import NumpyProblem
 
-from hybridprox._base.types import Array
-from hybridprox._experiments import table1
+from hybridprox._papers import table1
+from hybridprox._problem.types import Array
 
 
 class SciPyHybrid:

@@ -5,8 +5,8 @@ import time
 import numpy as np
 from scipy import sparse
 
-from hybridprox._base.types import Array
-from hybridprox._experiments.game import RIVALRY, Game
+from hybridprox._papers.game import RIVALRY, Game
+from hybridprox._problem.types import Array
 
 
 def planted_lcp(half: int, count: int, seed: int) -> tuple[Array, Array, Array, Array]:

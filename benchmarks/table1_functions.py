@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 from hybridprox.hs_problems import PROBLEMS
 
 

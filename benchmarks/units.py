@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from vi_problems import PlantedVI
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 #: An answer is right if its error, in the units in which the problem was planted, is below this,
 #: once it has been allowed this part of the distance to the origin: 10 times the default tol.

@@ -9,7 +9,7 @@ from planted import PlantedRegion
 from scipy.optimize import Bounds, LinearConstraint
 
 import hybridprox as hp
-from hybridprox._base.types import Array
+from hybridprox._problem.types import Array
 
 
 def monotone_matrix(random: np.random.Generator, n: int, rank: int, skew: float) -> Array:

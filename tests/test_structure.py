@@ -8,8 +8,9 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 #: Each part may use only itself and parts of a lower rank.
 PYTHON_RANKS = {
-    "_core": 0, "_base": 1, "_convex": 2, "_variational": 2, "_stochastic": 3, "hs_problems": 3,
-    "_experiments": 4, "_files": 4, "_scipy": 4, "cvxpy": 4, "_commands": 5, "__init__": 5,
+    "_core": 0, "_result": 0, "_problem": 1, "_moved": 1, "_native": 2, "_methods": 3, "_convex": 4,
+    "_variational": 4, "_stochastic": 5, "hs_problems": 5, "_papers": 6, "_files": 6, "_scipy": 6,
+    "cvxpy": 6, "_commands": 7, "__init__": 7,
 }  # fmt: skip
 FORTRAN_RANKS = {
     "base": 0, "linalg": 1, "sparse": 2, "kkt": 2, "lbfgsb": 2, "presolve": 3, "qp": 4, "convex": 5,

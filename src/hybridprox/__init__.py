@@ -1,11 +1,12 @@
 """Inexact hybrid proximal methods for convex programs, QPs and variational inequalities."""
 
-from ._base.result import Result, Status
+from . import _moved
 from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
 from ._convex.quadratic import QPSolver, solve_qp
 from ._files.mps import read_mps
 from ._files.smps import read_smps
+from ._result import Result, Status
 from ._scipy import scipy_method
 from ._stochastic.scenarios import Scenario, StackedScenarios
 from ._stochastic.solve import solve_svi
@@ -29,3 +30,5 @@ __all__ = [
     "solve_svi",
     "solve_vi",
 ]
+
+_moved.keep_old_names()

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._base.monitor import Callback
-from ._base.result import Result
 from ._convex.minimize import minimize
+from ._methods.monitor import Callback
+from ._result import Result
 
 
 def scipy_method(

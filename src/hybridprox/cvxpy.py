@@ -23,12 +23,12 @@ try:
 except ImportError as error:
     raise ImportError("hybridprox.cvxpy needs CVXPY: pip install cvxpy") from error
 
-from ._base.checks import INFINITE_LIMIT
-from ._base.options import read_method, read_tol
-from ._base.result import Result, Status, make_result
-from ._base.types import Array, Matrix
 from ._convex.methods import METHODS
 from ._convex.quadratic import QPSolver
+from ._problem.checks import INFINITE_LIMIT
+from ._problem.options import read_method, read_tol
+from ._problem.types import Array, Matrix
+from ._result import Result, Status, make_result
 
 __all__ = ["HybridProx"]
 

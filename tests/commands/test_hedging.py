@@ -4,7 +4,7 @@ import json
 import pytest
 
 from hybridprox._commands.reproduce import main
-from hybridprox._experiments import hedging
+from hybridprox._papers import hedging
 
 
 def test_tables_and_files(tmp_path, capsys):

@@ -7,9 +7,9 @@ import pytest
 
 from hybridprox._commands.reproduce import main
 from hybridprox._commands.table1_report import verdict
-from hybridprox._experiments import table1
-from hybridprox._experiments.table1_paper import PAPER, STAND_INS, Ratio, comparable, ratio
-from hybridprox._experiments.table1_protocols import INFERRED, STATED
+from hybridprox._papers import table1
+from hybridprox._papers.table1_paper import PAPER, STAND_INS, Ratio, comparable, ratio
+from hybridprox._papers.table1_protocols import INFERRED, STATED
 from hybridprox.hs_problems import PROBLEMS
 
 

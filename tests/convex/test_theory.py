@@ -7,10 +7,10 @@ import pytest
 from numpy.linalg import norm
 from scipy.optimize import nnls
 
-from hybridprox._base.outcomes import Outcome
 from hybridprox._convex.methods import METHODS
-from hybridprox._experiments import table1
-from hybridprox._experiments.table1_protocols import STATED
+from hybridprox._native.outcomes import Outcome
+from hybridprox._papers import table1
+from hybridprox._papers.table1_protocols import STATED
 from hybridprox.hs_problems import PROBLEMS
 
 C, SIGMA = 2.0, 0.9

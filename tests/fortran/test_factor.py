@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 import hybridprox as hp
 from hybridprox import _core
-from hybridprox._base.saddle_system import SaddleSystem
+from hybridprox._variational.saddle_system import SaddleSystem
 
 
 def mesh(k, dimensions):

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 from hybridprox import _core
-from hybridprox._base.lapack import LAPACK
-from hybridprox._base.native import array_at
+from hybridprox._native.lapack import LAPACK
+from hybridprox._native.records import array_at
 
 LIBRARY = ctypes.addressof(LAPACK)
 Objective = ctypes.CFUNCTYPE(None, ctypes.c_int, *[ctypes.c_void_p] * 4)

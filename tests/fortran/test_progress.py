@@ -1,6 +1,6 @@
 """The rule for stalls."""
 
-from hybridprox._base.progress import Tallies
+from hybridprox._native.progress import Tallies
 
 
 def test_only_a_clear_fall_is_progress_and_only_stuck_steps_are_hopeless():

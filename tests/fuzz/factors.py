@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from hybridprox import _core
-from hybridprox._base.engine import Session
+from hybridprox._methods.affine import Session
 
 
 def pattern(random, m, n):

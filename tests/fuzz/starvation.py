@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import hybridprox as hp
-from hybridprox._experiments.game import random_game
+from hybridprox._papers.game import random_game
 from hybridprox.hs_problems import PROBLEMS
 
 

@@ -8,7 +8,7 @@ import pytest
 from mpi4py.MPI import COMM_WORLD as comm
 
 import hybridprox as hp
-from hybridprox._experiments.game import random_game
+from hybridprox._papers.game import random_game
 
 sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("examples", "tests/support")]
 import farmer

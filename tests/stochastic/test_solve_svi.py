@@ -7,8 +7,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from svi_problems import extensive_form, planted_lcp
 
 import hybridprox as hp
-from hybridprox._experiments import hedging
-from hybridprox._experiments.game import Game, random_game
+from hybridprox._papers import hedging
+from hybridprox._papers.game import Game, random_game
 
 both_methods = pytest.mark.parametrize("method", ["newton", "fixed-point"])
 both_ways = pytest.mark.parametrize("method", ["auto", "newton"])

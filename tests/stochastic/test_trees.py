@@ -13,7 +13,7 @@ from smps_problems import extensive_lp, highs
 from trees import as_functions, is_ray, kkt_error, proves_conflict, random_tree
 
 import hybridprox as hp
-from hybridprox._experiments.game import random_game
+from hybridprox._papers.game import random_game
 from hybridprox._stochastic import diagnosis, problem
 
 both_ways = pytest.mark.parametrize("method", ["extensive", "newton"])

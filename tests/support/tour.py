@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import hybridprox as hp
-from hybridprox._experiments import table1
-from hybridprox._experiments.game import random_game
+from hybridprox._papers import table1
+from hybridprox._papers.game import random_game
 from hybridprox.hs_problems import PROBLEMS
 
 table1.run(table1.Experiment(starts=1, problems=("S21", "S284", "HS43")), repeat=False)

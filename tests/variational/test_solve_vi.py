@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from vi_problems import PlantedVI, planted_affine, sioux_falls
 
 import hybridprox as hp
-from hybridprox._base.saddle_system import SaddleSystem
+from hybridprox._variational.saddle_system import SaddleSystem
 from hybridprox._variational.solve import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._base.result import Result, Status
+from .._result import Result, Status
 
 #: These come with a certificate, and with no objective.
 UNSOLVABLE = (Status.INFEASIBLE, Status.UNBOUNDED)

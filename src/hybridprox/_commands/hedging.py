@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from .._base.options import read_threads
-from .._experiments import hedging
-from .._experiments.hedging import CASES, FIXED_POINT, NEWTON, Case, Outcome
+from .._papers import hedging
+from .._papers.hedging import CASES, FIXED_POINT, NEWTON, Case, Outcome
+from .._problem.options import read_threads
 from . import outputs
 from .arguments import Parser, whole_number
 

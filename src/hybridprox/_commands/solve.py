@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._base.options import DEFAULT_TOL
-from .._base.result import Result
 from .._convex.methods import METHODS
 from .._convex.quadratic import solve_qp
 from .._files.mps import MAX_BYTES, Model, read_mps
 from .._files.smps import read_smps
 from .._files.smps_files import beside, kind_of, locate
+from .._problem.options import DEFAULT_TOL
+from .._result import Result
 from .._stochastic.solve import METHODS as TREE_METHODS
 from . import arguments, documents, outputs, solve_smps
 from .arguments import Parser, number, output_path, whole_number

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.result import Result
 from .._files.smps import StochasticModel
+from .._result import Result
 from .._stochastic.solve import solve_svi
 from .._stochastic.team import Team
 from . import documents

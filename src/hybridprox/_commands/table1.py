@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from .._base.options import read_threads
 from .._convex.methods import METHODS
-from .._experiments import table1
-from .._experiments.table1 import Experiment
-from .._experiments.table1_paper import HEADLINES, Table, comparable, ratio
-from .._experiments.table1_protocols import PROTOCOLS
+from .._papers import table1
+from .._papers.table1 import Experiment
+from .._papers.table1_paper import HEADLINES, Table, comparable, ratio
+from .._papers.table1_protocols import PROTOCOLS
+from .._problem.options import read_threads
 from ..hs_problems import PROBLEMS
 from . import outputs
 from .arguments import Parser, joined, names, number, whole_number

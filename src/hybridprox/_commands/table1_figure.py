@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from .._experiments.table1 import PAPER_METHODS, Experiment, history
-from .._experiments.table1_paper import PAPER, PAPER_STARTS, STAND_INS, Table, papers_row, ratio
+from .._papers.table1 import PAPER_METHODS, Experiment, history
+from .._papers.table1_paper import PAPER, PAPER_STARTS, STAND_INS, Table, papers_row, ratio
 
 RATIOS = ("time, hybrid / proximal", "time, hybrid / classical", "#min, hybrid / classical")
 

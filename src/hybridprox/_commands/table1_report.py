@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Iterator
 
 from .._convex.methods import METHODS
-from .._experiments.table1 import Experiment, Row
-from .._experiments.table1_paper import (
+from .._papers.table1 import Experiment, Row
+from .._papers.table1_paper import (
     HEADLINES,
     PAPER,
     PAPER_PROBLEMS,

@@ -3,11 +3,11 @@
 import ctypes
 
 from .. import _core
-from .._base.host import Host
-from .._base.memory import out_of_memory
-from .._base.native import address
-from .._base.outcomes import Outcome
-from .._base.types import Array, Indices
+from .._native.host import Host
+from .._native.memory import out_of_memory
+from .._native.outcomes import Outcome
+from .._native.records import address
+from .._problem.types import Array, Indices
 from .program import Program
 from .records import Settings
 from .state import State

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from .._base import checks
-from .._base.native import address
-from .._base.region import Region, listed
-from .._base.types import Array
+from .._native.records import address
+from .._problem import checks
+from .._problem.region import Region, listed
+from .._problem.types import Array
 from .program import Program
 from .python_program import dense_newton_is_cheap, feasibility_program
 from .records import Inner

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from .._base import certificates
-from .._base.monitor import Monitor
-from .._base.outcomes import Outcome
-from .._base.progress import LAST_PATIENCE, Tallies
-from .._base.types import Mask, Records
+from .._methods import certificates
+from .._methods.monitor import Monitor
+from .._native.outcomes import Outcome
+from .._native.progress import LAST_PATIENCE, Tallies
+from .._problem.types import Mask, Records
 from .batch import Batch
 from .methods import Rows
 from .options import ConvexOptions

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import checks
-from .._base.engine import Criterion, Step
-from .._base.outcomes import Outcome
-from .._base.steps import extragradient_step, projection_length
-from .._base.types import Indices
+from .._methods.affine import Criterion, Step
+from .._methods.steps import extragradient_step, projection_length
+from .._native.outcomes import Outcome
+from .._problem import checks
+from .._problem.types import Indices
 from .batch import Batch
 
 Rows = Indices | slice

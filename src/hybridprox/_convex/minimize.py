@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.functions import read_args
-from .._base.monitor import Callback, Monitor
-from .._base.options import read_method, read_threads, read_tol
-from .._base.region import Region
-from .._base.result import Result
-from .._base.types import Array
+from .._methods.monitor import Callback, Monitor
+from .._problem import checks
+from .._problem.functions import read_args
+from .._problem.options import read_method, read_threads, read_tol
+from .._problem.region import Region
+from .._problem.types import Array
+from .._result import Result
 from . import scipy_options
 from .compiled import CompiledProblem, CompiledProgram
 from .methods import METHODS

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._base import checks
-from .._base.differences import EPS, Differences, check_derivative, precision_of
-from .._base.functions import read_derivative, weakly
-from .._base.region import Region
-from .._base.types import Array, Matrix
+from .._problem import checks
+from .._problem.differences import EPS, Differences, check_derivative, precision_of
+from .._problem.functions import read_derivative, weakly
+from .._problem.region import Region
+from .._problem.types import Array, Matrix
 from .records import UNLIMITED
 
 

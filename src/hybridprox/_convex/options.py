@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._base import checks
-from .._base.options import ProximalOptions
-from .._base.types import Array
+from .._problem import checks
+from .._problem.options import ProximalOptions
+from .._problem.types import Array
 
 
 @dataclass(frozen=True)

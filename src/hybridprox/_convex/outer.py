@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.monitor import Monitor
-from .._base.outcomes import Outcome
+from .._methods.monitor import Monitor
+from .._native.outcomes import Outcome
 from .batch import Batch
 from .methods import Method, Rows
 

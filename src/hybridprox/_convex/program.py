@@ -7,12 +7,12 @@ import math
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from .._base.differences import EPS
-from .._base.host import Handlers
-from .._base.lapack import LAPACK
-from .._base.native import address, view_of
-from .._base.region import Region
-from .._base.types import Array, Matrix
+from .._native.host import Handlers
+from .._native.lapack import LAPACK
+from .._native.records import address, view_of
+from .._problem.differences import EPS
+from .._problem.region import Region
+from .._problem.types import Array, Matrix
 from .objective import BudgetSpentError
 from .records import Inner, ProblemRecord
 from .state import State

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._base import checks, matrices
-from .._base.differences import Differences
-from .._base.host import Handlers, Request
-from .._base.native import MatrixView, array_at, view_of
-from .._base.region import Region
-from .._base.result import Result
-from .._base.types import Array, Matrix
+from .._native.host import Handlers, Request
+from .._native.records import MatrixView, array_at, view_of
+from .._problem import checks, matrices
+from .._problem.differences import Differences
+from .._problem.region import Region
+from .._problem.types import Array, Matrix
+from .._result import Result
 from .objective import BudgetSpentError, Objective
 from .program import Program
 from .records import Inner, JacobianForm

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from .. import _core
-from .._base import checks, matrices
-from .._base.engine import Session, stored_forms
-from .._base.region import Region, listed
-from .._base.types import Array, Matrix
+from .._methods.affine import Session, stored_forms
+from .._problem import checks, matrices
+from .._problem.region import Region, listed
+from .._problem.types import Array, Matrix
 
 #: Asymmetry that counts as rounding, relative to the entries or to their diagonal.
 ASYMMETRY = 1e-7

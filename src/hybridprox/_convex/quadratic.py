@@ -10,11 +10,11 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 from tqdm import tqdm
 
-from .._base.engine import NO_START, Session
-from .._base.monitor import Callback, Monitor
-from .._base.options import read_method, read_threads, read_tol
-from .._base.result import Result
-from .._base.types import Array, Matrix
+from .._methods.affine import NO_START, Session
+from .._methods.monitor import Callback, Monitor
+from .._problem.options import read_method, read_threads, read_tol
+from .._problem.types import Array, Matrix
+from .._result import Result
 from .methods import METHODS
 from .options import ConvexOptions
 from .qp_data import QPData, require_convex

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.lapack import Lapack
-from .._base.native import HostRecord, MatrixView
+from .._native.lapack import Lapack
+from .._native.records import HostRecord, MatrixView
 
 
 class JacobianForm(IntEnum):

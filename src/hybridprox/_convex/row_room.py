@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from .._base.differences import EPS
-from .._base.region import Region
-from .._base.types import Array
+from .._problem.differences import EPS
+from .._problem.region import Region
+from .._problem.types import Array
 
 #: Less room than this part of a variable's size is too little for a difference.
 CRAMPED = 1e-7

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from .._base import checks
-from .._base.types import Array
+from .._problem import checks
+from .._problem.types import Array
 
 _TOLERANCES = ("ftol", "gtol")
 _RENAMED = {"maxfun": "maxfev", "maxcor": "memory"}

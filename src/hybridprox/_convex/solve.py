@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base import certificates
-from .._base.engine import find_feasible_point
-from .._base.monitor import Monitor, quiet_monitor
-from .._base.outcomes import EXPLANATIONS, STATUSES, Outcome
-from .._base.recovery import recover
-from .._base.result import MESSAGES, Result, Status, not_finite_message, stall_message
-from .._base.termination import MOST_DUAL_ERROR
-from .._base.types import Array
+from .._methods import certificates
+from .._methods.affine import find_feasible_point
+from .._methods.monitor import Monitor, quiet_monitor
+from .._methods.recovery import recover
+from .._native.outcomes import EXPLANATIONS, STATUSES, Outcome
+from .._native.termination import MOST_DUAL_ERROR
+from .._problem.types import Array
+from .._result import MESSAGES, Result, Status, not_finite_message, stall_message
 from .batch import Batch
 from .control import FAR, Control
 from .methods import METHODS

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._problem.types import Array
 from .records import PROGRESS, Inner, JacobianForm, ProblemRecord, Settings
 
 #: L-BFGS-B keeps its pairs from one subproblem to the next up to this many variables for each.

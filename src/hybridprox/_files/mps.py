@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from .._base import checks
-from .._base.types import Array, Indices, Matrix
+from .._problem import checks
+from .._problem.types import Array, Indices, Matrix
 from .fields import in_either_format, named
 from .formats import other_format
 from .sections import Entries, Sections, row_limits

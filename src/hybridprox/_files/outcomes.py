@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.memory import require_room
-from .._base.types import Array, Indices
+from .._native.memory import require_room
+from .._problem.types import Array, Indices
 from .stoch import ADD, DISCRETE, MULTIPLY, NORMAL, ROOT, Slot, Source
 from .text import FileError
 

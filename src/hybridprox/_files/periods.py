@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Indices
+from .._problem.types import Indices
 from .fields import Fields, quoted
 from .sections import Sections
 from .text import FileError

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array, Indices
+from .._problem.types import Array, Indices
 from .fields import Fields, quoted
 from .text import FileError, lines
 

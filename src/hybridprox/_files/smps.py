@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from .._base import checks
-from .._base.memory import require_room
-from .._base.types import Array, Indices, Matrix
+from .._native.memory import require_room
+from .._problem import checks
+from .._problem.types import Array, Indices, Matrix
 from .._stochastic.scenarios import Scenario
 from .._stochastic.team import Team
 from .._variational.operators import Affine

@@ -10,11 +10,11 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from .. import _core
-from .._base import checks
-from .._base.matrices import count_entries
-from .._base.native import view_of
-from .._base.region import read_bounds
-from .._base.types import Array, Indices, Matrix
+from .._native.records import view_of
+from .._problem import checks
+from .._problem.matrices import count_entries
+from .._problem.region import read_bounds
+from .._problem.types import Array, Indices, Matrix
 from .._variational.operators import Affine, require_fit
 from .scenarios import Scenario, StackedScenarios
 from .sets import Sets, block_diagonal

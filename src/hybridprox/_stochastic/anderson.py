@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.types import Array
+from .._problem.types import Array
 from .metric import Metric
 
 #: Added to the diagonal of the Gram matrix: these parts of its trace, and of |f|^2.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._base.certificates import farkas_margin, is_blocked, pruned
-from .._base.matrices import row_norms
-from .._base.types import Array
+from .._methods.certificates import farkas_margin, is_blocked, pruned
+from .._problem.matrices import row_norms
+from .._problem.types import Array
 from .metric import Metric
 from .sets import Sets
 from .subproblems import Subproblems

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._base.monitor import Monitor, quiet_monitor
-from .._base.result import Result, Status, make_result
-from .._base.types import Array
+from .._methods.monitor import Monitor, quiet_monitor
+from .._problem.types import Array
+from .._result import Result, Status, make_result
 from . import certificates
 from .affine_tree import AffineTree
 from .engine_solver import EngineSolver

@@ -1,4 +1,4 @@
-"""The subproblems of affine scenarios with linear rows: one call of scenario_batch.f90 covers all."""
+"""The subproblems of affine scenarios with linear rows, all in one call of the core."""
 
 import ctypes
 
@@ -6,16 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
-from .._base.differences import EPS
-from .._base.host import Host
-from .._base.lapack import LAPACK, Lapack
-from .._base.memory import out_of_memory
-from .._base.monitor import quiet_monitor
-from .._base.native import Closer, HostRecord, MatrixView, address, view_of
-from .._base.outcomes import Outcome
-from .._base.result import Status
-from .._base.scaling import equilibrate
-from .._base.types import Array
+from .._methods.monitor import quiet_monitor
+from .._native.host import Host
+from .._native.lapack import LAPACK, Lapack
+from .._native.memory import out_of_memory
+from .._native.outcomes import Outcome
+from .._native.records import Closer, HostRecord, MatrixView, address, view_of
+from .._native.scaling import equilibrate
+from .._problem.differences import EPS
+from .._problem.types import Array
+from .._result import Status
 from .affine_tree import AffineTree
 from .extensive import first_infeasible
 from .sets import Sets

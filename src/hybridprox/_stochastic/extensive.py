@@ -10,14 +10,14 @@ import math
 import numpy as np
 from scipy import sparse
 
-from .._base.engine import Session, stored_forms
-from .._base.forms import is_indefinite
-from .._base.matrices import scaled
-from .._base.monitor import Monitor, quiet_monitor
-from .._base.options import ProximalOptions
-from .._base.result import MESSAGES, Result, Status, make_result
-from .._base.scaling import equilibrate
-from .._base.types import Array, Indices, Mask
+from .._methods.affine import Session, stored_forms
+from .._methods.monitor import Monitor, quiet_monitor
+from .._native.scaling import equilibrate
+from .._problem.matrices import scaled
+from .._problem.options import ProximalOptions
+from .._problem.types import Array, Indices, Mask
+from .._result import MESSAGES, Result, Status, make_result
+from .._variational.forms import is_indefinite
 from .affine_tree import AffineTree
 from .sets import Sets
 

@@ -14,13 +14,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from .._base import matrices
-from .._base.differences import EPS
-from .._base.monitor import Monitor, quiet_monitor
-from .._base.options import ProximalOptions
-from .._base.region import Region
-from .._base.result import Status
-from .._base.types import Array, Matrix
+from .._methods.monitor import Monitor, quiet_monitor
+from .._problem import matrices
+from .._problem.differences import EPS
+from .._problem.options import ProximalOptions
+from .._problem.region import Region
+from .._problem.types import Array, Matrix
+from .._result import Status
 from .._variational.diagnosis import find_feasible_point, seek_certificate
 from .._variational.hybrid import hybrid
 from .._variational.iteration import Run, run_method

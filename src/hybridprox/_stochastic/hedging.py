@@ -19,11 +19,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.monitor import Monitor
-from .._base.result import Status
-from .._base.steps import projection_length
-from .._base.termination import Residuals
-from .._base.types import Array
+from .._methods.monitor import Monitor
+from .._methods.steps import projection_length
+from .._native.termination import Residuals
+from .._problem.types import Array
+from .._result import Status
 from .anderson import Anderson
 from .kkt import TreeTest
 from .metric import Metric

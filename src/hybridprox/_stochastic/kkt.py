@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
-from .._base.native import view_of
-from .._base.termination import Residuals
-from .._base.types import Array
+from .._native.records import view_of
+from .._native.termination import Residuals
+from .._problem.types import Array
 from .metric import FIRST_SHARE, Metric
 from .subproblems import Subproblems
 

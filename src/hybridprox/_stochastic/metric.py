@@ -7,8 +7,8 @@ sum p r x^2, in which P_N is a weighted mean and w = r (P_N z - z) still has mea
 import numpy as np
 
 from .. import _core
-from .._base import checks
-from .._base.types import Array
+from .._problem import checks
+from .._problem.types import Array
 from .options import HedgingOptions
 from .subproblems import Subproblems
 from .tree import Tree

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.options import Options
+from .._problem import checks
+from .._problem.options import Options
 
 
 @dataclass(frozen=True)

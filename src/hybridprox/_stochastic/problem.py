@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.memory import fits
-from .._base.region import listed
-from .._base.types import Array
+from .._native.memory import fits
+from .._problem import checks
+from .._problem.region import listed
+from .._problem.types import Array
 from .._variational.operators import Affine
 from .affine_tree import (
     AffineTree,

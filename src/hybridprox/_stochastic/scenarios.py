@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.functions import read_args
-from .._base.types import Array
+from .._problem import checks
+from .._problem.functions import read_args
+from .._problem.types import Array
 from .._variational.operators import Affine
 from .tree import History
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._base.types import Array, Indices, Matrix
+from .._problem.types import Array, Indices, Matrix
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.monitor import Callback, Monitor
-from .._base.options import read_method, read_threads, read_tol
-from .._base.recovery import recover
-from .._base.result import MESSAGES, Result, Status, make_result
-from .._base.termination import NOT_MEASURED
-from .._base.types import Array
+from .._methods.monitor import Callback, Monitor
+from .._methods.recovery import recover
+from .._native.termination import NOT_MEASURED
+from .._problem import checks
+from .._problem.options import read_method, read_threads, read_tol
+from .._problem.types import Array
+from .._result import MESSAGES, Result, Status, make_result
 from .diagnosis import Diagnosis, find_feasible_point
 from .extensive import Extensive, first_infeasible
 from .hedging import Hedging

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from .. import _core
-from .._base.differences import EPS
-from .._base.host import Host
-from .._base.lapack import LAPACK, Lapack
-from .._base.native import HostRecord, address
-from .._base.result import Status
-from .._base.types import Array
+from .._native.host import Host
+from .._native.lapack import LAPACK, Lapack
+from .._native.records import HostRecord, address
+from .._problem.differences import EPS
+from .._problem.types import Array
+from .._result import Status
 from .affine_tree import stacked_sets
 from .scenarios import StackedScenarios
 from .sets import Sets

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._base.result import Status
-from .._base.types import Array, Indices, Matrix
+from .._problem.types import Array, Indices, Matrix
+from .._result import Status
 from .sets import Sets
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._problem.types import Array
 
 
 class Team:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._base import checks
-from .._base.types import Array, Indices
+from .._problem import checks
+from .._problem.types import Array, Indices
 from .team import Team
 
 History = tuple[Hashable, ...]

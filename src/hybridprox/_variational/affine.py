@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._base.engine import Session, stored_forms
-from .._base.forms import is_indefinite
-from .._base.monitor import Monitor
-from .._base.options import ProximalOptions
-from .._base.region import Region
-from .._base.result import Result, Status
-from .._base.types import Array
+from .._methods.affine import Session, stored_forms
+from .._methods.monitor import Monitor
+from .._problem.options import ProximalOptions
+from .._problem.region import Region
+from .._problem.types import Array
+from .._result import Result, Status
 from .diagnosis import NO_SOLUTION
+from .forms import is_indefinite
 from .operators import Affine
 
 

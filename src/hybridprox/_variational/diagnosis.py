@@ -5,13 +5,15 @@ import copy
 import numpy as np
 from scipy import sparse
 
-from .._base import certificates, engine, matrices
-from .._base.forms import is_indefinite
-from .._base.monitor import quiet_monitor
-from .._base.options import ProximalOptions
-from .._base.region import Region
-from .._base.result import MESSAGES, Result, Status, make_result, stall_message
-from .._base.types import Array
+from .._methods import affine as engine
+from .._methods import certificates
+from .._methods.monitor import quiet_monitor
+from .._problem import matrices
+from .._problem.options import ProximalOptions
+from .._problem.region import Region
+from .._problem.types import Array
+from .._result import MESSAGES, Result, Status, make_result, stall_message
+from .forms import is_indefinite
 from .hybrid import hybrid
 from .iteration import Run, run_method
 from .operators import AffineOperator

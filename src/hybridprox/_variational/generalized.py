@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.types import Array
+from .._problem import checks
+from .._problem.types import Array
 from .enlargement import request_eps
 from .hybrid import LONGEST_STEP, MAX_NEWTON_STEPS, growth
 from .iteration import Iteration, Method, StepSize

@@ -11,7 +11,7 @@ test. The rules for lambda and for the smoothing are heuristics.
 import math
 
 from .. import _core
-from .._base.options import ProximalOptions
+from .._problem.options import ProximalOptions
 from .enlargement import counted_eps, request_eps
 from .iteration import Method, StepSize
 from .newton import Newton, Prox, norm

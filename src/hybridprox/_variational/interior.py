@@ -22,13 +22,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
-from .._base.options import ProximalOptions
-from .._base.saddle_system import SaddleSystem
-from .._base.types import Array
+from .._problem.options import ProximalOptions
+from .._problem.types import Array
 from .enlargement import counted_eps, request_eps
 from .iteration import Method, StepSize
 from .newton import MEMORY, SUFFICIENT_DECREASE, norm, step_lengths
 from .saddle import Point, Saddle
+from .saddle_system import SaddleSystem
 
 #: The constants of (2.6) for nu = 2 and mu = 1, and that of (3.11).
 THETA, TAU, GAMMA = 3.0, 1.0, 1.0

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.monitor import Monitor
-from .._base.progress import PATIENCE, Tallies
-from .._base.result import Status
-from .._base.termination import Incumbent
-from .._base.types import Array
+from .._methods.monitor import Monitor
+from .._native.progress import PATIENCE, Tallies
+from .._native.termination import Incumbent
+from .._problem.types import Array
+from .._result import Status
 from .saddle import Measurement, Point, Saddle
 
 #: Newton steps without smoothing try to finish from this part of the expected length, and from

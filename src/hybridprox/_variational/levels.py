@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.forms import dual_norm
-from .._base.region import Region
-from .._base.types import Array
+from .._problem import checks
+from .._problem.region import Region
+from .._problem.types import Array
+from .forms import dual_norm
 from .operators import read_operator
 from .regularizers import Regularizer
 from .saddle import Saddle

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _core
-from .._base.types import Array, Flags
+from .._problem.types import Array, Flags
 from .saddle import Point, Saddle
 
 SUFFICIENT_DECREASE, SHORTEST_STEP = 1e-4, 1e-6

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._base import checks, matrices
-from .._base.differences import EPS
-from .._base.functions import VectorFunction
-from .._base.region import Region
-from .._base.sparse_differences import SparseDifferences, read_pattern
-from .._base.types import Array, Matrix
+from .._problem import checks, matrices
+from .._problem.differences import EPS
+from .._problem.functions import VectorFunction
+from .._problem.region import Region
+from .._problem.sparse_differences import SparseDifferences, read_pattern
+from .._problem.types import Array, Matrix
 
 
 class Affine:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
-from .._base.options import ProximalOptions
+from .._problem import checks
+from .._problem.options import ProximalOptions
 
 GENERALIZED_ONLY = (
     "approximations",

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import matrices
-from .._base.forms import orthonormal, read_form
-from .._base.saddle_system import SaddleSystem
-from .._base.types import Array, Flags, Matrix
+from .._problem import matrices
+from .._problem.types import Array, Flags, Matrix
+from .forms import orthonormal, read_form
 from .newton import Prox
 from .operators import AffineOperator, Operator, read_operator
 from .saddle import Point, Saddle
+from .saddle_system import SaddleSystem
 
 #: Added to the diagonal of a scaled Newton matrix, since h need not be strongly convex.
 DAMPING = 1e-13

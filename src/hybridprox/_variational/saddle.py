@@ -6,15 +6,15 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _core
-from .._base import matrices
-from .._base.differences import Differences
-from .._base.functions import VectorFunction
-from .._base.region import Region
-from .._base.saddle_system import SaddleSystem
-from .._base.scaling import Scaling, equilibrate
-from .._base.termination import Residuals
-from .._base.types import Array, Flags, Matrix
+from .._native.scaling import Scaling, equilibrate
+from .._native.termination import Residuals
+from .._problem import matrices
+from .._problem.differences import Differences
+from .._problem.functions import VectorFunction
+from .._problem.region import Region
+from .._problem.types import Array, Flags, Matrix
 from .operators import Operator
+from .saddle_system import SaddleSystem
 
 #: The scale of a point is its distance from the start, but within this factor of the expected one.
 SCALE_RANGE = 1e4

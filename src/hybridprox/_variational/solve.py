@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from .._base import checks
-from .._base.functions import read_args
-from .._base.monitor import Callback, Monitor
-from .._base.options import ProximalOptions, read_method, read_tol
-from .._base.recovery import recover
-from .._base.region import Region, listed
-from .._base.result import Result, Status, make_result, not_finite_message
-from .._base.termination import NOT_MEASURED
-from .._base.types import Array
+from .._methods.monitor import Callback, Monitor
+from .._methods.recovery import recover
+from .._native.termination import NOT_MEASURED
+from .._problem import checks
+from .._problem.functions import read_args
+from .._problem.options import ProximalOptions, read_method, read_tol
+from .._problem.region import Region, listed
+from .._problem.types import Array
+from .._result import Result, Status, make_result, not_finite_message
 from .affine import solve_affine
 from .diagnosis import find_feasible_point, result_of, seek_certificate
 from .generalized import generalized

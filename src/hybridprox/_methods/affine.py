@@ -11,19 +11,19 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
-from . import checks, matrices
-from .host import Host
-from .lapack import LAPACK, Lapack
-from .memory import out_of_memory
+from .._native.host import Host
+from .._native.lapack import LAPACK, Lapack
+from .._native.memory import out_of_memory
+from .._native.outcomes import EXPLANATIONS, STATUSES, Outcome
+from .._native.records import Closer, HostRecord, MatrixView, view_of
+from .._native.scaling import Scaling
+from .._problem import checks, matrices
+from .._problem.options import ProximalOptions
+from .._problem.region import Region
+from .._problem.types import Array, Matrix
+from .._result import Result, stall_message
 from .monitor import Monitor, quiet_monitor
-from .native import Closer, HostRecord, MatrixView, view_of
-from .options import ProximalOptions
-from .outcomes import EXPLANATIONS, STATUSES, Outcome
 from .recovery import recover
-from .region import Region
-from .result import Result, stall_message
-from .scaling import Scaling
-from .types import Array, Matrix
 
 #: A problem is kept dense if it is this small, or if its data fill this part of their matrices.
 DENSE_SIZE, DENSE_SHARE = 24, 0.25

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from . import checks, matrices
-from .engine import Session, stored_forms
-from .types import Array, Matrix
+from .._methods.affine import Session, stored_forms
+from .._problem import checks, matrices
+from .._problem.types import Array, Matrix
 
 
 def read_form(name: str, value: Any, n: int) -> Matrix:

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from . import checks
-from .options import Options
-from .result import Result
-from .types import Array
+from .._problem import checks
+from .._problem.options import Options
+from .._problem.types import Array
+from .._result import Result
 
 Callback = Callable[..., object]
 

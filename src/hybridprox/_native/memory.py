@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from .native import HostRecord
+from .records import HostRecord
 
 #: Fewer bytes than this are taken to fit, without asking.
 MODEST = 1e8

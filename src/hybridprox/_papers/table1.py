@@ -12,16 +12,16 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from .. import _core
-from .._base.monitor import Monitor
-from .._base.options import Options
-from .._base.outcomes import Outcome
-from .._base.region import Region
-from .._base.types import Array
 from .._convex.batch import Batch
 from .._convex.compiled import CompiledProblem, CompiledProgram
 from .._convex.methods import METHODS, Rows
 from .._convex.outer import Review, iterate
 from .._convex.records import UNLIMITED, Settings
+from .._methods.monitor import Monitor
+from .._native.outcomes import Outcome
+from .._problem.options import Options
+from .._problem.region import Region
+from .._problem.types import Array
 from ..hs_problems import PROBLEMS
 from .table1_protocols import INFERRED, Protocol
 

@@ -1,6 +1,6 @@
 """How the core ends a piece of work, and the status that each way earns."""
 
-from .result import MESSAGES, Status
+from .._result import MESSAGES, Status
 
 
 class Outcome:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.types import Array
+from .._problem.types import Array
 from .._stochastic.scenarios import StackedScenarios
 
 RIVALRY = np.array([[2.0, 1.0], [1.0, 2.0]])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .types import Indices
+from .._problem.types import Indices
 
 #: The hopeless iterations that end an attempt; and the last one, which no restart will follow.
 PATIENCE, LAST_PATIENCE = 4, 10

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _core
-from .differences import EPS
-from .matrices import densify, is_finite, row_norms
-from .region import Region
-from .types import Array, Matrix
+from .._problem.differences import EPS
+from .._problem.matrices import densify, is_finite, row_norms
+from .._problem.region import Region
+from .._problem.types import Array, Matrix
 
 #: A ray is followed for this many times the scale of x.
 RAY_LENGTH = 1e15

@@ -4,8 +4,8 @@ import ctypes
 from dataclasses import dataclass
 
 from .. import _core
-from .native import view_of
-from .types import Array, Matrix
+from .._problem.types import Array, Matrix
+from .records import view_of
 
 
 @dataclass(frozen=True)

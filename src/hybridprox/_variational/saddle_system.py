@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .. import _core
-from .engine import Session, stored_forms
-from .matrices import scaled
-from .types import Array, Flags, Matrix
+from .._methods.affine import Session, stored_forms
+from .._problem.matrices import scaled
+from .._problem.types import Array, Flags, Matrix
 
 #: Above this relative residual, a sparse system needs pivoting.
 USABLE = 1e-6

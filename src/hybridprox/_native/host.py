@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Mapping
 from enum import IntEnum
 
 from .memory import free_bytes
-from .native import HostRecord
+from .records import HostRecord
 
 
 class Request(IntEnum):

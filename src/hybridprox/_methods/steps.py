@@ -6,7 +6,7 @@ relative error test, either step moves the centre z nearer to every solution.
 
 import numpy as np
 
-from .types import Array
+from .._problem.types import Array
 
 
 def extragradient_step(z: Array, v: Array, step: Array | float) -> Array:

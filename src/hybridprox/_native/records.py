@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .types import Matrix
+from .._problem.types import Matrix
 
 
 def address(array: np.ndarray[Any, Any]) -> int:

@@ -7,8 +7,8 @@ one restart, in which the solver changes what it can: its scaling, or its inner 
 
 from typing import Protocol
 
-from .result import Result, Status
-from .types import Array
+from .._problem.types import Array
+from .._result import Result, Status
 
 #: A result counts these over the attempts at the problem itself.
 _COUNTS = ("nit", "nfev", "njev")

@@ -1,1 +1,0 @@
-"""What all solvers share: inputs, scaling, step rules, statuses and results."""

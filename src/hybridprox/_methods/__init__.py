@@ -1,0 +1,1 @@
+"""The outer proximal iteration, and what every solver does around it."""
