@@ -5,7 +5,7 @@ module host
    use kinds, only: dp
    implicit none
    private
-   public :: host_t, watch_t, ask, is_aborted, new_watch, look_up, is_halted, fits
+   public :: host_t, timer_t, request_from_host, is_aborted, new_timer, check_timer, is_halted, fits
    public :: request_evaluate, request_transposed, request_row_norms, request_hessian
    public :: request_product, request_sharpen
 
@@ -32,17 +32,17 @@ module host
    end type host_t
 
    !> One thread's view of the clock.
-   type :: watch_t
-      real(dp) :: deadline, last_look, last_poll
+   type :: timer_t
+      real(dp) :: deadline, last_reading, last_poll
       integer :: stride, countdown
       logical :: polls   !! only the thread that entered from the host calls back
       logical :: expired
       type(host_t), pointer :: host
-   end type watch_t
+   end type timer_t
 
    real(dp), parameter :: poll_interval = 0.1_dp
    !> The clock is read about this often, in seconds, however cheap the work in between.
-   real(dp), parameter :: look_interval = 1.0e-4_dp
+   real(dp), parameter :: reading_interval = 1.0e-4_dp
    integer, parameter :: longest_stride = 64
    !> Fewer bytes than this are taken to fit, without asking.
    real(dp), parameter :: modest = 1.0e8_dp
@@ -58,7 +58,7 @@ module host
 contains
 
    !> Makes a request. A host that never gets to clear the flag counts as failed.
-   subroutine ask(self, request)
+   subroutine request_from_host(self, request)
       type(host_t), volatile, intent(inout) :: self
       integer, intent(in) :: request
 
@@ -72,7 +72,7 @@ contains
          !$omp atomic write
          self%aborted = 1
       end if
-   end subroutine ask
+   end subroutine request_from_host
 
    logical function is_aborted(self)
       type(host_t), intent(in) :: self
@@ -84,7 +84,7 @@ contains
       is_aborted = aborted /= 0
    end function is_aborted
 
-   type(watch_t) function new_watch(caller, seconds, polls)
+   type(timer_t) function new_timer(caller, seconds, polls)
       type(host_t), target, intent(in) :: caller
       real(dp), intent(in) :: seconds !! until the deadline
       logical, intent(in) :: polls
@@ -92,53 +92,53 @@ contains
       real(dp) :: now
 
       now = omp_get_wtime()
-      new_watch = watch_t(now + seconds, now, now, 1, 1, polls, seconds <= 0, caller)
-   end function new_watch
+      new_timer = timer_t(now + seconds, now, now, 1, 1, polls, seconds <= 0, caller)
+   end function new_timer
 
    !> To be called once per unit of work: notices the deadline, and lets the host see Ctrl-C.
-   subroutine look_up(watch)
-      type(watch_t), intent(inout) :: watch
+   subroutine check_timer(timer)
+      type(timer_t), intent(inout) :: timer
 
       real(dp) :: now
 
-      watch%countdown = watch%countdown - 1
-      if (watch%countdown > 0) return
+      timer%countdown = timer%countdown - 1
+      if (timer%countdown > 0) return
       now = omp_get_wtime()
-      if (now - watch%last_look < look_interval) then
-         watch%stride = min(2*watch%stride, longest_stride)
+      if (now - timer%last_reading < reading_interval) then
+         timer%stride = min(2*timer%stride, longest_stride)
       else
-         watch%stride = 1
+         timer%stride = 1
       end if
-      watch%countdown = watch%stride
-      watch%last_look = now
-      watch%expired = now >= watch%deadline
-      if (watch%polls .and. now - watch%last_poll >= poll_interval) then
-         watch%last_poll = now
-         call ask(watch%host, request_poll)
+      timer%countdown = timer%stride
+      timer%last_reading = now
+      timer%expired = now >= timer%deadline
+      if (timer%polls .and. now - timer%last_poll >= poll_interval) then
+         timer%last_poll = now
+         call request_from_host(timer%host, request_poll)
       end if
-   end subroutine look_up
+   end subroutine check_timer
 
    !> Reads the clock now, and tells whether the time is up or the host has failed.
-   logical function is_halted(watch)
-      type(watch_t), intent(inout) :: watch
+   logical function is_halted(timer)
+      type(timer_t), intent(inout) :: timer
 
-      watch%countdown = 0
-      call look_up(watch)
-      is_halted = is_aborted(watch%host)
-      is_halted = is_halted .or. watch%expired
+      timer%countdown = 0
+      call check_timer(timer)
+      is_halted = is_aborted(timer%host)
+      is_halted = is_halted .or. timer%expired
    end function is_halted
 
    !> Whether this many bytes are free. The system may grant more, and end the process later.
-   logical function fits(watch, bytes)
-      type(watch_t), intent(inout) :: watch
+   logical function fits(timer, bytes)
+      type(timer_t), intent(inout) :: timer
       real(dp), intent(in) :: bytes
 
       fits = .true.
-      if (bytes < modest .or. .not. watch%polls) return
-      watch%host%needed = bytes
-      watch%host%available = bytes
-      call ask(watch%host, request_memory)
-      fits = bytes <= watch%host%available
+      if (bytes < modest .or. .not. timer%polls) return
+      timer%host%needed = bytes
+      timer%host%available = bytes
+      call request_from_host(timer%host, request_memory)
+      fits = bytes <= timer%host%available
    end function fits
 
 end module host

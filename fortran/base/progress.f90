@@ -7,46 +7,47 @@ module progress
    use kinds, only: big, dp
    implicit none
    private
-   public :: tally_t, fresh_tally, note_step, note_steps
+   public :: stall_counter_t, no_stalls, count_step, count_steps
 
-   type :: tally_t
-      real(dp) :: record
-      integer :: idle, hopeless
-   end type tally_t
+   type :: stall_counter_t
+      real(dp) :: least
+      integer :: without_progress, failures
+   end type stall_counter_t
 
-   type(tally_t), parameter :: fresh_tally = tally_t(big, 0, 0)
+   type(stall_counter_t), parameter :: no_stalls = stall_counter_t(big, 0, 0)
    !> The share for an outer iteration. Newton steps are held to a smaller one.
-   real(dp), parameter :: outer_share = 0.95_dp
+   real(dp), parameter :: outer_decrease = 0.95_dp
 
 contains
 
-   pure subroutine note_step(self, miss, share, stuck)
-      type(tally_t), intent(inout) :: self
-      real(dp), intent(in) :: miss, share
-      logical, intent(in) :: stuck
+   pure subroutine count_step(self, residual, decrease, failed)
+      type(stall_counter_t), intent(inout) :: self
+      real(dp), intent(in) :: residual, decrease
+      logical, intent(in) :: failed
 
-      if (miss < share*self%record) then
-         self = tally_t(miss, 0, 0)
+      if (residual < decrease*self%least) then
+         self = stall_counter_t(residual, 0, 0)
       else
-         self%idle = self%idle + 1
-         if (stuck) self%hopeless = self%hopeless + 1
+         self%without_progress = self%without_progress + 1
+         if (failed) self%failures = self%failures + 1
       end if
-   end subroutine note_step
+   end subroutine count_step
 
    !> For the outer loops, which keep each tally as a column of three numbers.
-   pure subroutine note_steps(miss, stuck, tallies)
-      real(dp), intent(in) :: miss(:)
-      integer, intent(in) :: stuck(:)
-      real(dp), intent(inout) :: tallies(:, :)
+   pure subroutine count_steps(residual, failed, counters)
+      real(dp), intent(in) :: residual(:)
+      integer, intent(in) :: failed(:)
+      real(dp), intent(inout) :: counters(:, :)
 
-      type(tally_t) :: tally
+      type(stall_counter_t) :: stalls
       integer :: k
 
-      do k = 1, size(miss)
-         tally = tally_t(tallies(1, k), nint(tallies(2, k)), nint(tallies(3, k)))
-         call note_step(tally, miss(k), outer_share, stuck(k) /= 0)
-         tallies(:, k) = [tally%record, real(tally%idle, dp), real(tally%hopeless, dp)]
+      do k = 1, size(residual)
+         stalls = stall_counter_t(counters(1, k), nint(counters(2, k)), nint(counters(3, k)))
+         call count_step(stalls, residual(k), outer_decrease, failed(k) /= 0)
+         counters(:, k) = [stalls%least, real(stalls%without_progress, dp), real(stalls%failures, &
+               dp)]
       end do
-   end subroutine note_steps
+   end subroutine count_steps
 
 end module progress

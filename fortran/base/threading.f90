@@ -4,7 +4,7 @@ module threading
    use kinds, only: long
    implicit none
    private
-   public :: affordable
+   public :: thread_count
 
    !> The address space for a thread's stack and its buffer in the BLAS, with a margin.
    integer(long), parameter :: bytes_of_thread = 2_long**26
@@ -13,7 +13,7 @@ contains
 
    !> OpenMP ends the process if it cannot start a thread, so this is as many of `wanted` as there
    !> is room for. No result depends on the number.
-   integer function affordable(wanted) result(threads)
+   integer function thread_count(wanted) result(threads)
       integer, intent(in) :: wanted
 
       integer(c_int8_t), allocatable, volatile :: room(:)
@@ -25,6 +25,6 @@ contains
          if (status == 0) return
          threads = threads/2
       end do
-   end function affordable
+   end function thread_count
 
 end module threading

@@ -1,12 +1,12 @@
 !> f2py passes no pointers, so addresses cross it as 64-bit integers.
 module addresses
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t, c_null_ptr, c_ptr
-   use host, only: new_watch
+   use host, only: new_timer
    use kinds, only: big
-   use affine_solver, only: session_t
+   use affine_solver, only: solver_t
    implicit none
    private
-   public :: pointer_to, session_at
+   public :: pointer_to, solver_at
 
 contains
 
@@ -17,12 +17,12 @@ contains
    end function pointer_to
 
    !> The session, keeping watch for Ctrl-C from now on, with no time limit.
-   function session_at(handle) result(session)
+   function solver_at(handle) result(solver)
       integer(c_int64_t), intent(in) :: handle
-      type(session_t), pointer :: session
+      type(solver_t), pointer :: solver
 
-      call c_f_pointer(pointer_to(handle), session)
-      session%solve%engine%watch = new_watch(session%record%host, big, .true.)
-   end function session_at
+      call c_f_pointer(pointer_to(handle), solver)
+      solver%solve%engine%timer = new_timer(solver%record%host, big, .true.)
+   end function solver_at
 
 end module addresses

@@ -1,36 +1,36 @@
 !> The f2py entry points of fortran/base.
 
-subroutine note_progress(miss, stuck, tallies, k)
+subroutine count_progress(residual, failed, counters, k)
    use kinds, only: dp
-   use progress, only: note_steps
+   use progress, only: count_steps
    implicit none
    integer, intent(in) :: k
-   integer, intent(in) :: stuck(k)
-   real(dp), intent(in) :: miss(k)
-   real(dp), intent(inout) :: tallies(3, k)
+   integer, intent(in) :: failed(k)
+   real(dp), intent(in) :: residual(k)
+   real(dp), intent(inout) :: counters(3, k)
 
-   call note_steps(miss, stuck, tallies)
-end subroutine note_progress
+   call count_steps(residual, failed, counters)
+end subroutine count_progress
 
-subroutine equilibrate(top, rows, symmetric, force, position, lower, upper, unit, length, scratch, &
-                       n, both)
+subroutine equilibrate(matrix, rows, symmetric, force, position, lower, upper, unit, length, &
+                       scratch, n, both)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
-   use equilibration, only: find_units
+   use equilibration, only: find_scaling
    use kinds, only: dp, long
    use matrices, only: matrix_t
    implicit none
-   integer(long), intent(in) :: top, rows
+   integer(long), intent(in) :: matrix, rows
    integer, intent(in) :: symmetric, n, both
    real(dp), intent(in) :: force(n), position(both), lower(both), upper(both)
    real(dp), intent(out) :: unit(both), length, scratch(both, 4)
 
-   type(matrix_t), pointer :: top_block, row_block
+   type(matrix_t), pointer :: matrix_block, row_block
 
-   call c_f_pointer(pointer_to(top), top_block)
+   call c_f_pointer(pointer_to(matrix), matrix_block)
    call c_f_pointer(pointer_to(rows), row_block)
-   call find_units(top_block, symmetric /= 0, row_block, force, position, lower, upper, unit, &
-                   length, scratch)
+   call find_scaling(matrix_block, symmetric /= 0, row_block, force, position, lower, upper, &
+                     unit, length, scratch)
 end subroutine equilibrate
 
 subroutine examine_pattern(starts, indices, width, found, lines, entries)

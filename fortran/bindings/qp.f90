@@ -1,81 +1,81 @@
 !> The f2py entry points of the engine. A session and its record arrive as addresses.
 
 !> The handle is 0 if memory ran out.
-subroutine session_open(record, handle)
+subroutine solver_open(record, handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use addresses, only: pointer_to
    use kinds, only: long
-   use affine_solver, only: open_session, session_record_t, session_t
+   use affine_solver, only: open_solver, solver_record_t, solver_t
    implicit none
    integer(long), intent(in) :: record
    integer(long), intent(out) :: handle
 
-   type(session_record_t), pointer :: given
-   type(session_t), pointer :: session
+   type(solver_record_t), pointer :: given
+   type(solver_t), pointer :: solver
    integer :: status
 
    handle = 0
    call c_f_pointer(pointer_to(record), given)
-   allocate (session, stat=status)
+   allocate (solver, stat=status)
    if (status /= 0) return
-   call open_session(session, given, status)
-   if (status == 0) handle = transfer(c_loc(session), handle)
-   if (status /= 0) deallocate (session)
-end subroutine session_open
+   call open_solver(solver, given, status)
+   if (status == 0) handle = transfer(c_loc(solver), handle)
+   if (status /= 0) deallocate (solver)
+end subroutine solver_open
 
-subroutine session_close(handle)
+subroutine solver_close(handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: long
-   use affine_solver, only: session_t
+   use affine_solver, only: solver_t
    implicit none
    integer(long), intent(in) :: handle
 
-   type(session_t), pointer :: session
+   type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), session)
-   deallocate (session)
-end subroutine session_close
+   call c_f_pointer(pointer_to(handle), solver)
+   deallocate (solver)
+end subroutine solver_close
 
-subroutine session_reload(handle)
+subroutine solver_reload(handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: long
-   use affine_solver, only: load_matrices, session_t
+   use affine_solver, only: load_matrices, solver_t
    implicit none
    integer(long), intent(in) :: handle
 
-   type(session_t), pointer :: session
+   type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), session)
-   call load_matrices(session)
-end subroutine session_reload
+   call c_f_pointer(pointer_to(handle), solver)
+   call load_matrices(solver)
+end subroutine solver_reload
 
 !> Reads the last solution and its sides, or if `restore` writes them.
-subroutine session_last(handle, state, restore, known, length)
+subroutine solver_last_solution(handle, state, restore, known, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: dp, long
-   use affine_solver, only: session_t
+   use affine_solver, only: solver_t
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: restore, length
    real(dp), intent(inout) :: state(length/2, 2)
    integer, intent(out) :: known
 
-   type(session_t), pointer :: session
+   type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), session)
+   call c_f_pointer(pointer_to(handle), solver)
    if (restore /= 0) then
-      session%has_solution = .true.
-      session%last(:) = state(:, 1)
-      session%sides(:) = nint(state(:, 2))
-   else if (session%has_solution) then
-      state(:, 1) = session%last
-      state(:, 2) = session%sides
+      solver%has_solution = .true.
+      solver%last(:) = state(:, 1)
+      solver%active(:) = nint(state(:, 2))
+   else if (solver%has_solution) then
+      state(:, 1) = solver%last
+      state(:, 2) = solver%active
    end if
-   known = merge(1, 0, session%has_solution)
-end subroutine session_last
+   known = merge(1, 0, solver%has_solution)
+end subroutine solver_last_solution
 
 !> The first of the problems whose vectors are not valid, counted from 0; else -1.
 subroutine first_invalid(n, m, vectors, first, width, count)
@@ -94,35 +94,35 @@ end subroutine first_invalid
 
 !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and the next
 !> trial point. `answer` is the best point so far.
-subroutine session_iterate(handle, attempt, is_feasible, keep, k, last, tolerance, seconds, &
-                           vectors, start, warm, answer, width, given, length)
+subroutine solver_iterate(handle, attempt, is_feasible, keep, k, last, tolerance, seconds, &
+                          vectors, start, warm, answer, width, given, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
-   use host, only: new_watch
+   use host, only: new_timer
    use kinds, only: dp, long
-   use affine_solver, only: iterate, session_t, set_vectors
+   use affine_solver, only: iterate, set_vectors, solver_t
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: attempt, is_feasible, keep, k, last, warm, width, given, length
    real(dp), intent(in) :: tolerance, seconds, vectors(width), start(given)
    real(dp), intent(out) :: answer(length)
 
-   type(session_t), pointer :: session
+   type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), session)
-   session%solve%engine%watch = new_watch(session%record%host, seconds, .true.)
-   if (k == 0) call set_vectors(session, vectors)
-   session%solve%is_feasible = is_feasible /= 0
-   call iterate(session, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer)
-end subroutine session_iterate
+   call c_f_pointer(pointer_to(handle), solver)
+   solver%solve%engine%timer = new_timer(solver%record%host, seconds, .true.)
+   if (k == 0) call set_vectors(solver, vectors)
+   solver%solve%is_feasible = is_feasible /= 0
+   call iterate(solver, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer)
+end subroutine solver_iterate
 
-subroutine session_solve_many(handle, own, vectors, tolerances, seconds, threads, answers, status, &
-                              width, count, iterations, length)
+subroutine solver_solve_many(handle, own, vectors, tolerances, seconds, threads, answers, status, &
+                             width, count, iterations, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use kinds, only: dp, long
    use many_solves, only: solve_many
-   use affine_solver, only: session_t, set_vectors
+   use affine_solver, only: set_vectors, solver_t
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: threads, width, count, iterations, length
@@ -130,12 +130,12 @@ subroutine session_solve_many(handle, own, vectors, tolerances, seconds, threads
    real(dp), intent(out) :: answers(length, count)
    integer, intent(out) :: status
 
-   type(session_t), pointer :: session
+   type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), session)
-   call set_vectors(session, own)
-   call solve_many(session, vectors, tolerances, seconds, threads, answers, status)
-end subroutine session_solve_many
+   call c_f_pointer(pointer_to(handle), solver)
+   call set_vectors(solver, own)
+   call solve_many(solver, vectors, tolerances, seconds, threads, answers, status)
+end subroutine solver_solve_many
 
 subroutine asymmetry_of(matrix, skew)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
@@ -158,37 +158,37 @@ subroutine check_hessian(record, seconds, skew, semidefinite, status)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use hessian_check, only: asymmetry, check_semidefinite
-   use host, only: new_watch, watch_t
+   use host, only: new_timer, timer_t
    use kinds, only: dp, long
-   use affine_solver, only: session_record_t
+   use affine_solver, only: solver_record_t
    implicit none
    integer(long), intent(in) :: record
    real(dp), intent(in) :: seconds
    real(dp), intent(out) :: skew
    integer, intent(out) :: semidefinite, status
 
-   type(session_record_t), pointer :: given
-   type(watch_t) :: watch
+   type(solver_record_t), pointer :: given
+   type(timer_t) :: timer
    logical :: holds
 
    call c_f_pointer(pointer_to(record), given)
-   watch = new_watch(given%host, seconds, .true.)
-   skew = asymmetry(given%top)
+   timer = new_timer(given%host, seconds, .true.)
+   skew = asymmetry(given%matrix)
    status = 0
    holds = .false.
-   if (skew <= 0) call check_semidefinite(given%lapack, given%top, watch, holds, status)
+   if (skew <= 0) call check_semidefinite(given%lapack, given%matrix, timer, holds, status)
    semidefinite = merge(1, 0, holds)
 end subroutine check_hessian
 
-subroutine session_weigh(handle, probability, unit, length, status, k)
-   use addresses, only: session_at
+subroutine solver_set_probabilities(handle, probability, unit, length, status, k)
+   use addresses, only: solver_at
    use kinds, only: dp, long
-   use affine_solver, only: weigh
+   use affine_solver, only: set_probabilities
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k
    real(dp), intent(in) :: probability(k), unit(k), length
    integer, intent(out) :: status
 
-   call weigh(session_at(handle), probability, unit, length, status)
-end subroutine session_weigh
+   call set_probabilities(solver_at(handle), probability, unit, length, status)
+end subroutine solver_set_probabilities

@@ -52,46 +52,46 @@ subroutine less_combination(b, a, coefficients, threads, difference, n, count, k
 end subroutine less_combination
 
 !> The handle is 0 if memory ran out.
-subroutine forest_open(record, handle)
+subroutine batch_open(record, handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc
    use addresses, only: pointer_to
-   use scenario_batch, only: forest_record_t, forest_t, open_forest
+   use scenario_batch, only: batch_record_t, open_batch, scenario_batch_t
    use kinds, only: long
    implicit none
    integer(long), intent(in) :: record
    integer(long), intent(out) :: handle
 
-   type(forest_record_t), pointer :: given
-   type(forest_t), pointer :: scenarios
+   type(batch_record_t), pointer :: given
+   type(scenario_batch_t), pointer :: scenarios
    integer :: status
 
    handle = 0
    call c_f_pointer(pointer_to(record), given)
    allocate (scenarios, stat=status)
    if (status /= 0) return
-   call open_forest(scenarios, given, status)
+   call open_batch(scenarios, given, status)
    if (status == 0) handle = transfer(c_loc(scenarios), handle)
    if (status /= 0) deallocate (scenarios)
-end subroutine forest_open
+end subroutine batch_open
 
-subroutine forest_close(handle)
+subroutine batch_close(handle)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
-   use scenario_batch, only: forest_t
+   use scenario_batch, only: scenario_batch_t
    use kinds, only: long
    implicit none
    integer(long), intent(in) :: handle
 
-   type(forest_t), pointer :: scenarios
+   type(scenario_batch_t), pointer :: scenarios
 
    call c_f_pointer(pointer_to(handle), scenarios)
    deallocate (scenarios)
-end subroutine forest_close
+end subroutine batch_close
 
-subroutine forest_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, outcomes, n, count)
+subroutine batch_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, outcomes, n, count)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
-   use scenario_batch, only: forest_t, solve_forest
+   use scenario_batch, only: scenario_batch_t, solve_scenario_batch
    use kinds, only: dp, long
    implicit none
    integer(long), intent(in) :: handle
@@ -100,11 +100,12 @@ subroutine forest_solve(handle, z, x_k, shared, r, sigma, seconds, w_hat, d, e, 
    real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
    integer, intent(out) :: outcomes(count)
 
-   type(forest_t), pointer :: scenarios
+   type(scenario_batch_t), pointer :: scenarios
 
    call c_f_pointer(pointer_to(handle), scenarios)
-   call solve_forest(scenarios, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, outcomes)
-end subroutine forest_solve
+   call solve_scenario_batch(scenarios, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, &
+                             outcomes)
+end subroutine batch_solve
 
 subroutine hedging_split(weights, d, e, shared, mean_d, mean_e, threads, u, products, n, count)
    use expectations, only: split_pairs

@@ -48,7 +48,7 @@ subroutine group_columns(row_starts, columns, column_starts, rows, group, barred
 end subroutine group_columns
 
 subroutine saddle_product(handle, one, z, product, k)
-   use addresses, only: session_at
+   use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: multiply_jacobian
    implicit none
@@ -57,11 +57,11 @@ subroutine saddle_product(handle, one, z, product, k)
    real(dp), intent(in) :: one(k), z(k)
    real(dp), intent(out) :: product(k)
 
-   call multiply_jacobian(session_at(handle), one, z, product)
+   call multiply_jacobian(solver_at(handle), one, z, product)
 end subroutine saddle_product
 
 subroutine saddle_terms(handle, one, z, terms, k)
-   use addresses, only: session_at
+   use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: sum_terms
    implicit none
@@ -70,11 +70,11 @@ subroutine saddle_terms(handle, one, z, terms, k)
    real(dp), intent(in) :: one(k), z(k)
    real(dp), intent(out) :: terms(k)
 
-   call sum_terms(session_at(handle), one, z, terms)
+   call sum_terms(solver_at(handle), one, z, terms)
 end subroutine saddle_terms
 
 subroutine saddle_solve(handle, one, d, live, u, error, status, k)
-   use addresses, only: session_at
+   use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: solve_jacobian
    implicit none
@@ -86,16 +86,16 @@ subroutine saddle_solve(handle, one, d, live, u, error, status, k)
    real(dp), intent(inout) :: u(k)
    real(dp), intent(out) :: error
 
-   call solve_jacobian(session_at(handle), one, d, live, u, error, status)
+   call solve_jacobian(solver_at(handle), one, d, live, u, error, status)
 end subroutine saddle_solve
 
 subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jty, noise, &
                           precision, length, is_feasible, only_test, residuals, merit, &
                           bound_multipliers, k, n)
-   use addresses, only: session_at
+   use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: measure_kkt
-   use affine_solver, only: session_t
+   use affine_solver, only: solver_t
    use termination, only: feasibility_known, feasibility_unknown
    implicit none
    integer(long), intent(in) :: handle
@@ -104,13 +104,13 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
       jty(n), noise(n), precision, length
    real(dp), intent(out) :: residuals(7), merit, bound_multipliers(n)
 
-   type(session_t), pointer :: session
+   type(solver_t), pointer :: solver
 
-   session => session_at(handle)
-   associate (kkt => session%solve%kkt)
+   solver => solver_at(handle)
+   associate (kkt => solver%solve%kkt)
       kkt%test%precision = precision
       kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, is_feasible /= 0)
-      call measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
+      call measure_kkt(solver, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
                        only_test /= 0)
       residuals = transfer(kkt%residuals, residuals)
       merit = kkt%merit
@@ -177,7 +177,7 @@ subroutine polish_sides(n, z, h, lower, upper, sides, k)
 end subroutine polish_sides
 
 subroutine polish_pose(handle, one, offset, lower, upper, z, h, base, free, right_side, k)
-   use addresses, only: session_at
+   use addresses, only: solver_at
    use kinds, only: dp, long
    use polish, only: pose_polish
    implicit none
@@ -187,7 +187,7 @@ subroutine polish_pose(handle, one, offset, lower, upper, z, h, base, free, righ
    integer, intent(out) :: free(k)
    real(dp), intent(out) :: base(k), right_side(k)
 
-   call pose_polish(session_at(handle), one, offset, lower, upper, z, h, base, free, right_side)
+   call pose_polish(solver_at(handle), one, offset, lower, upper, z, h, base, free, right_side)
 end subroutine polish_pose
 
 subroutine polish_finish(n, lower, upper, base, d, z, k)
@@ -215,7 +215,7 @@ end subroutine interior_pair
 
 subroutine interior_residuals(handle, one, origin, limits, last, centre, step, shift, spring, x, &
                               p, u, y, stiffness, first, second, error, k, n)
-   use addresses, only: session_at
+   use addresses, only: solver_at
    use interior_newton, only: sum_residuals
    use kinds, only: dp, long
    implicit none
@@ -225,7 +225,7 @@ subroutine interior_residuals(handle, one, origin, limits, last, centre, step, s
       spring, x(n), p(k, 2), u(n)
    real(dp), intent(out) :: y(k, 2), stiffness(k, 2), first(n), second(k, 2), error
 
-   call sum_residuals(session_at(handle), one, origin, limits, last, centre, step, shift, spring, &
+   call sum_residuals(solver_at(handle), one, origin, limits, last, centre, step, shift, spring, &
                       x, p, u, y, stiffness, first, second, error)
 end subroutine interior_residuals
 

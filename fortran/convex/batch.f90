@@ -1,13 +1,13 @@
 !> One subproblem for each running start of a batch, shared among threads.
 module batch
    use omp_lib, only: omp_get_thread_num
-   use host, only: look_up, new_watch
+   use host, only: check_timer, new_timer
    use inner_solve, only: allocate_worker, solve_subproblem, worker_t
    use kinds, only: dp
    use outcomes, only: out_of_memory
    use records, only: problem_t, progress_t, settings_t
    use starts, only: attach_problem, start_t
-   use threading, only: affordable
+   use threading, only: thread_count
    implicit none
    private
    public :: batch_t, solve_batch
@@ -39,18 +39,18 @@ contains
          call work(self, running, tolerance, seconds, .true., size(running), taken, finished)
          return
       end if
-      !$omp parallel num_threads(affordable(threads)) default(shared)
+      !$omp parallel num_threads(thread_count(threads)) default(shared)
       call work(self, running, tolerance, seconds, omp_get_thread_num() == 0, &
                 max(1, min(16, size(running)/(8*threads))), taken, finished)
       !$omp end parallel
    end subroutine solve_batch
 
    !> Takes `share` starts at a time until none is left.
-   subroutine work(self, running, tolerance, seconds, leads, share, taken, finished)
+   subroutine work(self, running, tolerance, seconds, is_main, share, taken, finished)
       type(batch_t), intent(in) :: self
       integer, intent(in) :: running(:), share
       real(dp), intent(in) :: tolerance, seconds
-      logical, intent(in) :: leads              !! this is the caller's thread
+      logical, intent(in) :: is_main            !! this is the caller's thread
       integer, intent(inout) :: taken, finished !! shared by the threads
 
       type(worker_t) :: worker
@@ -58,7 +58,7 @@ contains
 
       call attach_problem(worker%phi%start, self%problem, self%settings)
       call allocate_worker(worker, status)
-      worker%phi%watch = new_watch(self%problem%host, seconds, leads)
+      worker%phi%timer = new_timer(self%problem%host, seconds, is_main)
       do
          !$omp atomic capture
          first = taken
@@ -80,11 +80,11 @@ contains
       end do
 
       ! Only the caller's thread can see Ctrl-C, so it keeps watch while the others finish.
-      do while (leads)
+      do while (is_main)
          !$omp atomic read
          done = finished
          if (done >= size(running)) exit
-         call look_up(worker%phi%watch)
+         call check_timer(worker%phi%timer)
       end do
    end subroutine work
 

@@ -2,7 +2,7 @@
 module inner_solve
    use, intrinsic :: iso_c_binding, only: c_loc
    use history, only: remember
-   use host, only: ask, request_sharpen
+   use host, only: request_from_host, request_sharpen
    use incumbent, only: is_solution, no_incumbent
    use kinds, only: big, dp, is_finite, long
    use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
@@ -354,7 +354,7 @@ contains
             if (s%m > 0) s%problem%host%input = c_loc(self%y)
             self%force = s%gradient
             phi%scratch = s%noise
-            call ask(s%problem%host, request_sharpen)
+            call request_from_host(s%problem%host, request_sharpen)
             call check_limits(phi)
             if (phi%halted) return
             ! Errors beyond the noise that was allowed for have been taken for curvature.

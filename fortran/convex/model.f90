@@ -52,8 +52,8 @@ contains
 
       status = 0
       associate (s => phi%start, problem => self%engine%problem)
-         problem%top = s%problem%hessian
-         if (size(s%hessian) > 0) problem%top = dense_matrix(s%n, s%n, c_loc(s%hessian(1)))
+         problem%matrix = s%problem%hessian
+         if (size(s%hessian) > 0) problem%matrix = dense_matrix(s%n, s%n, c_loc(s%hessian(1)))
          if (s%m_nonlinear == 0) then
             problem%rows = s%problem%linear
          else
@@ -164,10 +164,10 @@ contains
 
       integer :: status
 
-      self%engine%watch = phi%watch
-      self%engine%pieces%negligible = 4*eps
+      self%engine%timer = phi%timer
+      self%engine%active_set%negligible = 4*eps
       call solve_exactly(self%engine, .false., found, status)
-      phi%watch = self%engine%watch
+      phi%timer = self%engine%timer
       if (status == out_of_memory) phi%outcome = out_of_memory
       if (status /= 0) found = .false.
       call check_limits(phi)

@@ -2,7 +2,7 @@
 module newton
    use, intrinsic :: iso_c_binding, only: c_loc
    use bfgs, only: reset_bfgs, update_bfgs
-   use host, only: ask, request_hessian
+   use host, only: request_from_host, request_hessian
    use kinds, only: big, dp, eps, is_finite
    use line_search, only: step_within
    use matrices, only: multiply, multiply_magnitudes
@@ -209,7 +209,7 @@ contains
       associate (host => phi%start%problem%host)
          host%input = c_loc(self%x)
          if (phi%start%m > 0) host%input = c_loc(self%lambda)
-         call ask(host, request_hessian)
+         call request_from_host(host, request_hessian)
       end associate
       call check_limits(phi)
       self%has_hessian = .true.
@@ -370,7 +370,8 @@ contains
                    + 10*eps*abs(s%g)) self%straight = 0
          end if
          if (s%settings%inner == inner_hessian) then
-            call multiply_magnitudes(self%model%engine%problem%top, phi%test%sizes, s%sensitivity)
+            call multiply_magnitudes(self%model%engine%problem%matrix, phi%test%sizes, &
+                                     s%sensitivity)
             return
          end if
          self%x = s%x_trial - self%model%base

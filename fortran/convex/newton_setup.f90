@@ -1,7 +1,7 @@
 !> What precedes the Newton steps of a subproblem: the variables' scales, and the rows to hold.
 module newton_setup
    use bfgs, only: reset_bfgs
-   use equilibration, only: find_units, power_of_two
+   use equilibration, only: find_scaling, power_of_two
    use history, only: remember
    use kinds, only: dp, infinity, is_finite
    use line_search, only: step_within
@@ -109,9 +109,8 @@ contains
       associate (s => phi%start, e => self%model%engine, n => phi%start%n)
          e%scratch(:n) = s%x_trial
          e%scratch(n + 1:) = s%g
-         call find_units(e%problem%top, .true., e%problem%rows, s%gradient, e%scratch, s%low, &
-                         s%high, &
-                         e%unit, length, e%system%directions)
+         call find_scaling(e%problem%matrix, .true., e%problem%rows, s%gradient, e%scratch, &
+                           s%low, s%high, e%unit, length, e%system%directions)
          if (s%settings%inner == inner_bfgs) then
             s%hessian(::n + 1) = merge(s%bend, least_curvature/e%unit(:n)**2, s%bend > 0)
          end if
@@ -161,9 +160,9 @@ contains
          p%upper(n + 1:n + k) = infinity()
          violation = maxval(max(p%lower(n + k + 1:), -p%upper(n + k + 1:))/s%row_scale(k + 1:))
          p%length = violation*sqrt(s%progress%kappa)
-         p%flat = .true.
+         p%is_zero = .true.
          call minimise_model(self%model, phi, found)
-         p%flat = .false.
+         p%is_zero = .false.
          if (phi%outcome /= unaccepted .or. .not. found) return
          if (maxval(abs(e%trial(n + 1:))*p%metric(n + 1:)) > 1.0e7_dp*p%length) return
 

@@ -1,7 +1,7 @@
 !> Applies the termination tests to the trial point of a program, and keeps the best point.
 module optimality
    use, intrinsic :: iso_c_binding, only: c_loc
-   use host, only: ask, request_product
+   use host, only: request_from_host, request_product
    use incumbent, only: incumbent_t, is_final, is_solution, offer
    use kinds, only: big, dp, is_finite
    use lbfgsb, only: least_norm
@@ -123,7 +123,7 @@ contains
          end do
          s%problem%host%input = c_loc(test%z)
          s%problem%host%output = c_loc(test%row_scale)
-         call ask(s%problem%host, request_product)
+         call request_from_host(s%problem%host, request_product)
          test%row_scale(:s%m_nonlinear) = abs(test%row_scale(:s%m_nonlinear))
          call measure(test, s%x_trial, y, s%gradient, jty, s%g, f, [s%problem%linear], s%low, &
                       s%high, residuals)

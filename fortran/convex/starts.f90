@@ -2,7 +2,7 @@
 module starts
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_pointer, c_f_procpointer, c_int, &
       c_loc, c_ptr
-   use host, only: ask, request_evaluate, request_row_norms, request_transposed
+   use host, only: request_evaluate, request_from_host, request_row_norms, request_transposed
    use kinds, only: dp, infinity
    use matrices, only: add_transposed, dense_matrix, matrix_t, multiply, row_norms
    use records, only: operator_jacobian, problem_t, progress_t, settings_t, sparse_jacobian
@@ -100,7 +100,7 @@ contains
                call constraints(n, k, start%x_trial, start%g, start%jacobian, problem%user_data)
             end if
          else
-            call ask(problem%host, request_evaluate)
+            call request_from_host(problem%host, request_evaluate)
          end if
          if (start%m > k) then
             call multiply(problem%lapack, problem%linear, start%x_trial, start%g(k + 1:))
@@ -132,7 +132,7 @@ contains
          if (problem%jacobian_form == operator_jacobian) then
             problem%host%input = c_loc(y)
             problem%host%output = c_loc(force)
-            call ask(problem%host, request_transposed)
+            call request_from_host(problem%host, request_transposed)
          else if (k > 0) then
             call add_transposed(problem%lapack, jacobian_of(start), y, force)
          end if
@@ -151,7 +151,7 @@ contains
          if (problem%jacobian_form == operator_jacobian) then
             problem%host%input = c_loc(start%scale(1))
             problem%host%output = c_loc(norms)
-            call ask(problem%host, request_row_norms)
+            call request_from_host(problem%host, request_row_norms)
          else
             call row_norms(jacobian_of(start), start%scale, norms)
          end if

@@ -6,7 +6,7 @@
 module subproblem
    use acceptance, only: is_acceptable, trial_t
    use history, only: allocate_history, history_t, observe
-   use host, only: is_aborted, look_up, watch_t
+   use host, only: check_timer, is_aborted, timer_t
    use incumbent, only: incumbent_t
    use kinds, only: big, dp
    use lbfgsb, only: least_norm
@@ -25,7 +25,7 @@ module subproblem
 
    type, extends(objective_t) :: subproblem_t
       type(start_t) :: start
-      type(watch_t) :: watch
+      type(timer_t) :: timer
       type(history_t) :: history
       type(kkt_test_t) :: test
       type(incumbent_t) :: unverified       !! see `measure_kkt`
@@ -67,10 +67,10 @@ contains
    subroutine check_limits(self)
       class(subproblem_t), intent(inout) :: self
 
-      call look_up(self%watch)
+      call check_timer(self%timer)
       if (is_aborted(self%start%problem%host)) then
          call halt(self, aborted)
-      else if (self%watch%expired .and. self%start%progress%evaluations > 0) then
+      else if (self%timer%expired .and. self%start%progress%evaluations > 0) then
          call halt(self, out_of_time)
       end if
    end subroutine check_limits

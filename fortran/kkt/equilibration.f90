@@ -14,7 +14,7 @@ module equilibration
    use vectors, only: magnitude_dot
    implicit none
    private
-   public :: find_units, balance_units, power_of_two
+   public :: find_scaling, balance_scaling, power_of_two
 
    integer, parameter :: most_mean_sweeps = 60, most_ruiz_sweeps = 6
    !> Sweeps end once no unit changes by this factor.
@@ -33,23 +33,24 @@ module equilibration
 contains
 
    !> `force` and `position` are F, and x and the rows, at a start inside the bounds.
-   subroutine find_units(top, symmetric, rows, force, position, lower, upper, unit, length, scratch)
-      type(matrix_t), intent(in) :: top, rows
+   subroutine find_scaling(matrix, symmetric, rows, force, position, lower, upper, unit, length, &
+                           scratch)
+      type(matrix_t), intent(in) :: matrix, rows
       logical, intent(in) :: symmetric
-      real(dp), intent(in) :: force(top%rows)
-      real(dp), intent(in), dimension(top%rows + rows%rows) :: position, lower, upper
-      real(dp), intent(out) :: unit(top%rows + rows%rows)
+      real(dp), intent(in) :: force(matrix%rows)
+      real(dp), intent(in), dimension(matrix%rows + rows%rows) :: position, lower, upper
+      real(dp), intent(out) :: unit(matrix%rows + rows%rows)
       real(dp), intent(out) :: length !! the expected distance to the solution, in those units
-      real(dp), intent(out) :: scratch(top%rows + rows%rows, 4)
+      real(dp), intent(out) :: scratch(matrix%rows + rows%rows, 4)
 
       real(dp) :: width
       integer :: j, sweep
 
-      call equalise_means(top, symmetric, rows, unit, scratch(:, 1), scratch(:, 2), scratch(:, 3), &
-                          scratch(:, 4))
+      call equalise_means(matrix, symmetric, rows, unit, scratch(:, 1), scratch(:, 2), &
+                          scratch(:, 3), scratch(:, 4))
       scratch(:, 3) = merge(1, 0, scratch(:, 2) > 0)
-      call balance_units(top, force, position, lower, upper, unit, length, scratch(:, 3))
-      do j = 1, top%rows
+      call balance_scaling(matrix, force, position, lower, upper, unit, length, scratch(:, 3))
+      do j = 1, matrix%rows
          ! A variable that stands alone, without curvature, has only its bounds and its force.
          if (scratch(j, 3) > 0) cycle
          width = upper(j) - lower(j)
@@ -58,43 +59,43 @@ contains
       end do
       do sweep = 1, most_ruiz_sweeps
          scratch(:, 1) = 0
-         call find_largest(top, 0, unit, unit, scratch(:, 1))
+         call find_largest(matrix, 0, unit, unit, scratch(:, 1))
          scratch(:, 2) = 1/unit
-         call find_largest(rows, top%rows, scratch(:, 2), unit, scratch(:, 1))
+         call find_largest(rows, matrix%rows, scratch(:, 2), unit, scratch(:, 1))
          where (scratch(:, 1) <= 0) scratch(:, 1) = 1
-         unit(:top%rows) = unit(:top%rows)/sqrt(scratch(:top%rows, 1))
-         unit(top%rows + 1:) = unit(top%rows + 1:)*sqrt(scratch(top%rows + 1:, 1))
+         unit(:matrix%rows) = unit(:matrix%rows)/sqrt(scratch(:matrix%rows, 1))
+         unit(matrix%rows + 1:) = unit(matrix%rows + 1:)*sqrt(scratch(matrix%rows + 1:, 1))
          if (all(scratch(:, 1) < settled .and. scratch(:, 1) > 1/settled)) exit
       end do
       scratch(:, 3) = 1
-      call balance_units(top, force, position, lower, upper, unit, length, scratch(:, 3))
+      call balance_scaling(matrix, force, position, lower, upper, unit, length, scratch(:, 3))
       unit = power_of_two(unit)
-   end subroutine find_units
+   end subroutine find_scaling
 
    !> Brings the mean entry of each row and column to 1, by sweeps over them in turn. A variable's
-   !> entries in `top` count as one. `counts` returns 0 where there are none at all.
-   subroutine equalise_means(top, symmetric, rows, unit, sums, counts, own, entries)
-      type(matrix_t), intent(in) :: top, rows
+   !> entries in `matrix` count as one. `counts` returns 0 where there are none at all.
+   subroutine equalise_means(matrix, symmetric, rows, unit, sums, counts, own, entries)
+      type(matrix_t), intent(in) :: matrix, rows
       logical, intent(in) :: symmetric
-      real(dp), intent(out), dimension(top%rows + rows%rows) :: unit, sums, counts, own, entries
+      real(dp), intent(out), dimension(matrix%rows + rows%rows) :: unit, sums, counts, own, entries
 
       type(mean_t) :: level
       real(dp) :: change, typical
       integer :: j, sweep
 
-      associate (n => top%rows)
+      associate (n => matrix%rows)
          unit = 1
          ! If the matrix is symmetric, its diagonal says all.
          do j = 1, n
-            own(j) = sqrt(abs(diagonal_entry(top, j)))
+            own(j) = sqrt(abs(diagonal_entry(matrix, j)))
          end do
-         if (.not. symmetric) call count_entries(top, entries)
+         if (.not. symmetric) call count_entries(matrix, entries)
          do sweep = 1, most_mean_sweeps
             call sweep_rows(rows, unit, sums, counts)
             if (.not. symmetric) then
                ! One unit scales a row and a column, so both must count, or the sweeps diverge.
-               call multiply_magnitudes(top, unit(:n), own(:n))
-               call add_transposed_magnitudes(top, unit(:n), own(:n))
+               call multiply_magnitudes(matrix, unit(:n), own(:n))
+               call add_transposed_magnitudes(matrix, unit(:n), own(:n))
                own(:n) = sqrt(own(:n)/(unit(:n)*max(entries(:n), 1.0_dp)))
             end if
             level = mean_t()
@@ -114,7 +115,7 @@ contains
             end do
             if (change < means_settled) exit
          end do
-         call confine(unit(:n), counts(:n), spread_of_entries([top, rows]))
+         call confine(unit(:n), counts(:n), spread_of_entries([matrix, rows]))
          call sweep_rows(rows, unit, sums, own)
       end associate
    end subroutine equalise_means
@@ -225,9 +226,9 @@ contains
    !> Multiplies all units by one number, so that the larger of the typical curvature and the
    !> typical force over the typical length is 1. Only components with `counts` > 0 are heard.
    !> Without a force, nothing drives x farther than the violated limits do.
-   subroutine balance_units(top, force, position, lower, upper, unit, length, counts, trusting)
-      type(matrix_t), intent(in) :: top
-      real(dp), intent(in) :: force(top%rows)
+   subroutine balance_scaling(matrix, force, position, lower, upper, unit, length, counts, trusting)
+      type(matrix_t), intent(in) :: matrix
+      real(dp), intent(in) :: force(matrix%rows)
       real(dp), contiguous, intent(in) :: position(:), lower(:), upper(:)
       real(dp), contiguous, intent(inout) :: unit(:)
       real(dp), intent(out) :: length
@@ -243,14 +244,14 @@ contains
       has_force = any(abs(force) > 0)
       far = far_off
       if (present(trusting)) far = merge(big, far_off, trusting)
-      extent = maxval(abs(position(:top%rows))/unit(:top%rows))
+      extent = maxval(abs(position(:matrix%rows))/unit(:matrix%rows))
       do j = 1, size(unit)
          if (present(counts)) then
             if (counts(j) <= 0) cycle
          end if
          least = touching*abs(position(j))
          ! The terms of a row may have cancelled, and left their rounding.
-         if (j > top%rows) least = max(least, cancelled*extent*unit(j))
+         if (j > matrix%rows) least = max(least, cancelled*extent*unit(j))
          room = max(position(j) - upper(j), lower(j) - position(j))
          if (room > least) then
             call include(lengths, log_two(room/unit(j)))
@@ -260,9 +261,9 @@ contains
             if (room > least .and. room < far) call include(lengths, log_two(room/unit(j)))
             if (room >= far .and. room < big) call include(far_lengths, log_two(room/unit(j)))
          end if
-         if (j > top%rows) cycle
+         if (j > matrix%rows) cycle
          if (abs(force(j)) > 0) call include(forces, log_two(force(j)*unit(j)))
-         row = row_of(top, j)
+         row = row_of(matrix, j)
          largest = 0
          do k = 1, size(row%values)
             if (row%sparse) then
@@ -282,13 +283,13 @@ contains
       ! Curvature speaks only for the variables that have any.
       factor = curvature
       if (pull > 0) then
-         factor = pull/length*max(curvature*length/pull, 1.0_dp)**(curvatures%count/top%rows)
+         factor = pull/length*max(curvature*length/pull, 1.0_dp)**(curvatures%count/matrix%rows)
       end if
       factor = sqrt(factor)
       if (.not. (factor > 0 .and. is_finite(factor))) factor = 1
       unit = unit/factor
       length = length*factor
-   end subroutine balance_units
+   end subroutine balance_scaling
 
    !> Takes in the scaled entries of a block whose rows follow `offset` others.
    subroutine find_largest(a, offset, left, right, largest)

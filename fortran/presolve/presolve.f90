@@ -7,7 +7,7 @@ module presolve
    use reductions, only: reduction_t
    implicit none
    private
-   public :: presolve_t, allocate_presolve, analyse_rows, presolve_limits, weigh_conflict
+   public :: presolve_t, allocate_presolve, analyse_rows, presolve_limits, conflict_certificate
 
    !> A row that cannot be met within the limits of its component. It is not removed.
    type :: conflict_t
@@ -122,7 +122,7 @@ contains
    end subroutine presolve_limits
 
    !> The conflict as a candidate for a certificate of the presolved problem: (0, y).
-   pure subroutine weigh_conflict(self, n, candidate)
+   pure subroutine conflict_certificate(self, n, candidate)
       type(presolve_t), intent(in) :: self
       integer, intent(in) :: n
       real(dp), intent(out) :: candidate(:)
@@ -132,7 +132,7 @@ contains
          candidate(n + c%row) = c%side
          if (c%component > n) candidate(c%component) = -c%side*c%factor
       end associate
-   end subroutine weigh_conflict
+   end subroutine conflict_certificate
 
    !> The row's only variable that is not fixed, with its coefficient; or 0 if it has none, and -1
    !> if several, or if the coefficient is too small to divide by. The fixed ones sum to

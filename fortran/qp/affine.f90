@@ -11,15 +11,15 @@ module affine
    use matrices, only: matrix_t, multiply, multiply_both
    implicit none
    private
-   public :: affine_t, allocate_affine, multiply_saddle, evaluate, set_metric, unit_of, scaled_size
+   public :: affine_t, allocate_affine, multiply_saddle, evaluate, set_metric, scale_of, scaled_size
 
    type :: affine_t
       integer :: n, m
       type(lapack_t) :: library
-      type(matrix_t) :: top, rows        !! M and A. If M is sparse, so is A
+      type(matrix_t) :: matrix, rows     !! M and A. If M is sparse, so is A
       logical :: symmetric = .true.
       logical :: monotone = .true.       !! that is known, so a wrong pivot can only be rounding
-      logical :: flat = .false.          !! M is, or is to be taken as, zero
+      logical :: is_zero = .false.       !! M is, or is to be taken as, zero
       real(dp), allocatable :: q(:), lower(:), upper(:)
       real(dp), allocatable :: weight(:) !! rho, then delta
       real(dp), allocatable :: centre(:)
@@ -27,7 +27,7 @@ module affine
       real(dp), allocatable :: metric(:)
       !> The root of the probability by which a component is weighted; else 1. Its scaled position
       !> and its scaled force are expected to be that much smaller than the others'.
-      real(dp), allocatable :: presence(:)
+      real(dp), allocatable :: root_probability(:)
       real(dp) :: length = 1             !! the expected scaled distance to the solution
    end type affine_t
 
@@ -41,8 +41,8 @@ contains
       self%n = n
       self%m = m
       allocate (self%q(n), self%lower(n + m), self%upper(n + m), self%weight(n + m), &
-                self%centre(n + m), self%metric(n + m), self%presence(n + m), stat=status)
-      if (status == 0) self%presence = 1
+                self%centre(n + m), self%metric(n + m), self%root_probability(n + m), stat=status)
+      if (status == 0) self%root_probability = 1
    end subroutine allocate_affine
 
    !> From the unit of each variable and of each row's value.
@@ -54,13 +54,13 @@ contains
       self%metric(self%n + 1:) = unit(self%n + 1:)
    end subroutine set_metric
 
-   pure real(dp) function unit_of(self, j)
+   pure real(dp) function scale_of(self, j)
       type(affine_t), intent(in) :: self
       integer, intent(in) :: j
 
-      unit_of = self%metric(j)
-      if (j <= self%n) unit_of = 1/unit_of
-   end function unit_of
+      scale_of = self%metric(j)
+      if (j <= self%n) scale_of = 1/scale_of
+   end function scale_of
 
    !> The largest scaled entry of v - origin, from first to last.
    pure real(dp) function scaled_size(self, v, origin, first, last) result(largest)
@@ -83,10 +83,10 @@ contains
       real(dp), intent(out) :: product(self%n + self%m)
 
       associate (n => self%n)
-         if (self%flat) then
+         if (self%is_zero) then
             product(:n) = 0
          else
-            call multiply(self%library, self%top, v(:n), product(:n))
+            call multiply(self%library, self%matrix, v(:n), product(:n))
          end if
          call multiply_both(self%library, self%rows, v(:n), v(n + 1:), product(n + 1:), product(:n))
       end associate

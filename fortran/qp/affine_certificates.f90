@@ -94,7 +94,7 @@ contains
             call multiply_magnitudes(problem%rows, v(:n), terms(n + 1:))
             call check_recession(product(n + 1:), terms(n + 1:), problem%metric(n + 1:), &
                                  lower(n + 1:), upper(n + 1:), defect)
-            if (.not. problem%flat) call multiply_magnitudes(problem%top, v(:n), terms(:n))
+            if (.not. problem%is_zero) call multiply_magnitudes(problem%matrix, v(:n), terms(:n))
             holds = abs(dot(n, v, product) - dot(problem%m, v(n + 1:), product(n + 1:))) &
                     <= zero_curvature*magnitude_dot(n + problem%m, terms, v)
             margin = -dot(n, values, v) - cancellation*magnitude_dot(n, values, v)

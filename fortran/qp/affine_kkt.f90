@@ -47,7 +47,7 @@ contains
 
       associate (n => problem%n, x => self%v(:problem%n), y => self%v(problem%n + 1:))
          self%operator = 0
-         if (.not. problem%flat) call multiply(problem%library, problem%top, x, self%operator)
+         if (.not. problem%is_zero) call multiply(problem%library, problem%matrix, x, self%operator)
          self%operator = self%operator + problem%q
          self%jty = 0
          call multiply_both(problem%library, problem%rows, x, y, self%g, self%jty)
@@ -56,13 +56,13 @@ contains
          call set_sizes(self%test, x)
          self%test%linear_term = abs(dot(n, x, problem%q))
          objective = max(self%test%linear_term, abs(dot(n, x, self%operator)))
-         if (problem%flat) then
+         if (problem%is_zero) then
             self%test%curvature = 0
             call measure(self%test, x, y, self%operator, self%jty, self%g, objective, &
                          [problem%rows], self%lower, self%upper, self%residuals)
          else
             call measure(self%test, x, y, self%operator, self%jty, self%g, objective, &
-                         [problem%rows], self%lower, self%upper, self%residuals, problem%top)
+                         [problem%rows], self%lower, self%upper, self%residuals, problem%matrix)
          end if
       end associate
       self%merit = natural_residual(self, problem)
@@ -99,13 +99,14 @@ contains
          do j = 1, n
             r = self%operator(j) + self%jty(j)
             slack = merge(upper(j) - self%v(j), self%v(j) - lower(j), r < 0)
-            largest = max(largest, min(abs(r)/metric(j), slack*metric(j))/problem%presence(j))
+            largest = max(largest, min(abs(r)/metric(j), &
+                                       slack*metric(j))/problem%root_probability(j))
          end do
          do j = n + 1, n + problem%m
             slack = abs(self%g(j - n) - merge(upper(j), lower(j), self%v(j) > 0))
             entry = max(min(abs(self%v(j))*metric(j), slack/metric(j)), &
                         max(self%g(j - n) - upper(j), lower(j) - self%g(j - n))/metric(j))
-            largest = max(largest, entry/problem%presence(j))
+            largest = max(largest, entry/problem%root_probability(j))
          end do
       end associate
    end function natural_residual

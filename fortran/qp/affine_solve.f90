@@ -4,24 +4,24 @@
 !> easy problem is tried by active-set steps first. The termination test and the certificates are
 !> tried on the way, so most solves end within the first subproblem.
 module affine_solve
-   use active_sets, only: guess_piece, take_full_steps
+   use active_sets, only: guess_active_set, take_active_set_steps
    use affine, only: scaled_size, set_metric
    use affine_kkt, only: measure_point, offer_point
    use engine, only: scale_engine, set_origin
    use host, only: is_halted
    use incumbent, only: is_final, is_solution, no_incumbent
    use kinds, only: big, dp, is_finite
-   use newton_system, only: first_boost
+   use newton_system, only: first_regularisation
    use outcomes, only: accepted, infeasible, interrupted, out_of_memory, solved, stalled, &
                        unaccepted, unbounded
    use path_following, only: follow_path
-   use presolve, only: presolve_limits, weigh_conflict
-   use progress, only: fresh_tally, note_step
+   use presolve, only: conflict_certificate, presolve_limits
+   use progress, only: count_step, no_stalls
    use proximal_step, only: move_centre
    use reductions, only: presolve_multipliers
-   use solve_state, only: far, feasibility_phase, first_attempt, first_stiffness, &
-                          least_stiffness, method_t, only_test, passes, patience, &
-                          seek_certificate, set_stiffness, set_typical_sizes, solve_t
+   use solve_state, only: far, feasibility_phase, first_attempt, first_weight, least_weight, &
+                          method_t, only_test, passes, patience, seek_certificate, &
+                          set_proximal_weight, set_typical_sizes, solve_t
    use termination, only: feasibility_known, feasibility_sought, feasibility_unknown, &
                           largest_residual, rounding
    implicit none
@@ -47,23 +47,23 @@ contains
    end subroutine prepare_problem
 
    !> Starts from self%start. If that is `warm`, it may be a solution, or show the active set.
-   subroutine begin_solve(self, method, attempt, warm, keep_sides, outcome)
+   subroutine begin_solve(self, method, attempt, warm, keep_active_set, outcome)
       type(solve_t), intent(inout) :: self
       type(method_t), intent(in) :: method
       integer, intent(in) :: attempt
       logical, intent(in) :: warm
-      logical, intent(in) :: keep_sides !! the active set in the engine belongs to this start
+      logical, intent(in) :: keep_active_set !! the active set in the engine belongs to this start
       integer, intent(out) :: outcome
 
-      logical :: flat
+      logical :: is_zero
 
       associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n)
          self%method = method
          self%attempt = attempt
          self%warm = warm
-         flat = self%is_flat .or. attempt == feasibility_phase
-         if (problem%flat .neqv. flat) e%system%current = .false.
-         problem%flat = flat
+         is_zero = self%is_lp .or. attempt == feasibility_phase
+         if (problem%is_zero .neqv. is_zero) e%system%current = .false.
+         problem%is_zero = is_zero
          if (attempt == feasibility_phase) then
             problem%q = 0
             self%method%adaptive = 1
@@ -75,31 +75,31 @@ contains
          if (outcome /= 0) return
          call set_metric(problem, e%unit)
          problem%length = e%length
-         call begin_test(self, .not. keep_sides)
+         call begin_test(self, .not. keep_active_set)
          if (method%scaled == 0) problem%metric = 1
-         call set_stiffness(self, least_stiffness)
-         if (self%method%c > 0) call set_stiffness(self, 1/method%c)
+         call set_proximal_weight(self, least_weight)
+         if (self%method%c > 0) call set_proximal_weight(self, 1/method%c)
 
-         self%tally = fresh_tally
+         self%stalls = no_stalls
          self%steps = -1
-         e%system%next_boost = first_boost
-         e%system%relief = 1
-         e%pieces%negligible = 1.0e-14_dp
+         e%system%next_regularisation = first_regularisation
+         e%system%regularisation_factor = 1
+         e%active_set%negligible = 1.0e-14_dp
          e%trial = self%start
          e%trial(:n) = min(max(e%trial(:n), problem%lower(:n)), problem%upper(:n))
-         if (.not. keep_sides) e%pieces%side = 0
+         if (.not. keep_active_set) e%active_set%active = 0
          call presolve_multipliers(self%presolve%stack(:self%presolve%count), n, e%trial(n + 1:), &
-                                   e%pieces%side)
+                                   e%active_set%active)
          problem%centre = e%trial
-         e%pieces%v = e%trial
-         self%on_path = attempt /= first_attempt .or. &
-                        .not. (warm .or. (.not. problem%flat .and. .not. e%system%sparse))
-         if (.not. (self%on_path .or. keep_sides)) call guess_piece(e%pieces, problem)
+         e%active_set%v = e%trial
+         self%on_path = attempt /= first_attempt .or. .not. (warm .or. &
+               (.not. problem%is_zero .and. .not. e%system%sparse))
+         if (.not. (self%on_path .or. keep_active_set)) call guess_active_set(e%active_set, problem)
 
          outcome = merge(solved, unaccepted, is_final(self%kkt%incumbent, method%tol))
          if (outcome == unaccepted .and. self%presolve%conflict%row > 0 .and. &
              attempt /= only_test) then
-            call weigh_conflict(self%presolve, n, e%scratch)
+            call conflict_certificate(self%presolve, n, e%scratch)
             call seek_certificate(self, e%scratch, outcome)
          end if
       end associate
@@ -144,8 +144,8 @@ contains
       integer, intent(out) :: outcome
 
       outcome = unaccepted
-      if (is_halted(self%engine%watch)) outcome = interrupted
-      if (outcome == unaccepted .and. .not. self%on_path) call try_pieces(self, outcome)
+      if (is_halted(self%engine%timer)) outcome = interrupted
+      if (outcome == unaccepted .and. .not. self%on_path) call try_active_sets(self, outcome)
       if (outcome == unaccepted) call follow_path(self, tolerance, outcome)
    end subroutine find_trial
 
@@ -153,19 +153,20 @@ contains
       type(solve_t), intent(inout) :: self
 
       associate (e => self%engine)
-         call move_centre(e%problem, self%method%step, self%stiffness, e%trial, e%error)
+         call move_centre(e%problem, self%method%step, self%proximal_weight, e%trial, e%error)
       end associate
       if (self%method%adaptive /= 0) then
-         call set_stiffness(self, max(self%stiffness/100, min(least_stiffness, self%stiffness)))
+         call set_proximal_weight(self, max(self%proximal_weight/100, min(least_weight, &
+               self%proximal_weight)))
       else if (self%on_path) then
          ! With c fixed, the centre will move too far for the path's point to follow.
          self%on_path = .false.
-         self%engine%pieces%v = self%engine%trial
+         self%engine%active_set%v = self%engine%trial
       end if
    end subroutine take_step
 
    !> An exact solution of the subproblem passes every acceptance test.
-   subroutine try_pieces(self, outcome)
+   subroutine try_active_sets(self, outcome)
       type(solve_t), intent(inout) :: self
       integer, intent(out) :: outcome
 
@@ -173,42 +174,41 @@ contains
       integer :: status, round
       logical :: found
 
-      associate (e => self%engine, pieces => self%engine%pieces)
+      associate (e => self%engine, active_set => self%engine%active_set)
          do round = 1, 2
-            call take_full_steps(pieces, e%problem, e%system, e%watch, max_steps, &
-                                 merge(2, 0, self%warm), found, status)
+            call take_active_set_steps(active_set, e%problem, e%system, e%timer, max_steps, &
+                                       merge(2, 0, self%warm), found, status)
             outcome = merge(unaccepted, status, status == 0)
             self%on_path = .not. found
             self%steps = -1
             if (.not. found) return
             ! A singular piece may send x so far along the solutions that f loses its digits.
-            self%on_path = self%stiffness <= first_stiffness .and. &
-                           scaled_size(e%problem, pieces%v, e%problem%centre, 1, e%problem%n) &
-                           > far*e%problem%length
+            self%on_path = self%proximal_weight <= first_weight .and. scaled_size(e%problem, &
+                  active_set%v, e%problem%centre, 1, e%problem%n) > far*e%problem%length
             if (self%on_path) return
             outcome = solved
-            if (passes(self, pieces%v)) return
-            if (self%stiffness > first_stiffness) exit
+            if (passes(self, active_set%v)) return
+            if (self%proximal_weight > first_weight) exit
          end do
-         e%trial = pieces%v
+         e%trial = active_set%v
          e%error = 0
          e%scratch = e%trial - e%problem%centre
          call seek_certificate(self, e%scratch, outcome)
          if (outcome /= unaccepted) return
          outcome = accepted
-         call note_step(self%tally, self%kkt%merit, &
-                        merge(0.999_dp, 0.5_dp, self%stiffness > first_stiffness), .true.)
-         if (self%stiffness > first_stiffness) then
-            if (self%tally%idle > 25*patience) outcome = stalled
+         call count_step(self%stalls, self%kkt%merit, merge(0.999_dp, 0.5_dp, &
+               self%proximal_weight > first_weight), .true.)
+         if (self%proximal_weight > first_weight) then
+            if (self%stalls%without_progress > 25*patience) outcome = stalled
             if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
-         else if (self%tally%idle > 0 .and. pieces%negligible > 0) then
-            pieces%negligible = 0
-         else if (self%tally%idle > 1) then
+         else if (self%stalls%without_progress > 0 .and. active_set%negligible > 0) then
+            active_set%negligible = 0
+         else if (self%stalls%without_progress > 1) then
             outcome = merge(solved, unaccepted, is_solution(self%kkt%incumbent, self%method%tol))
             self%on_path = .true.
          end if
       end associate
-   end subroutine try_pieces
+   end subroutine try_active_sets
 
    !> Offers the last trial point too. A solve that `ends` with a point that passes is solved,
    !> unless it has found a ray, or the conflict that a feasibility phase is to find. One that

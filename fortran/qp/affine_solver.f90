@@ -16,64 +16,64 @@ module affine_solver
    use solve_state, only: allocate_solve, first_attempt, method_t, only_test, solve_t
    implicit none
    private
-   public :: session_t, session_record_t, open_session, load_matrices, are_valid, set_vectors
-   public :: iterate, solve_whole, weigh
+   public :: solver_t, solver_record_t, open_solver, load_matrices, are_valid, set_vectors
+   public :: iterate, solve_whole, set_probabilities
 
    !> A limit of this size or more is infinite. Mirrored in checks.py.
    real(dp), parameter :: infinite_limit = 1.0e20_dp
 
    !> Mirrored by `SessionRecord` in engine.py. The owner keeps it, and what it points to, alive.
-   type, bind(c) :: session_record_t
-      type(matrix_t) :: top, rows
+   type, bind(c) :: solver_record_t
+      type(matrix_t) :: matrix, rows
       integer(c_int) :: symmetric
       type(method_t) :: method
       type(host_t) :: host
       type(lapack_t) :: lapack
-   end type session_record_t
+   end type solver_record_t
 
-   type :: session_t
-      type(session_record_t), pointer :: record
+   type :: solver_t
+      type(solver_record_t), pointer :: record
       type(solve_t) :: solve
       logical :: has_solution = .false.
       real(dp), allocatable :: last(:)   !! the last solution, (x, y)
-      integer, allocatable :: sides(:)   !! and its active set
-   end type session_t
+      integer, allocatable :: active(:)  !! and its active set
+   end type solver_t
 
 contains
 
-   subroutine open_session(self, record, status)
-      type(session_t), intent(out) :: self
-      type(session_record_t), pointer, intent(in) :: record
+   subroutine open_solver(self, record, status)
+      type(solver_t), intent(out) :: self
+      type(solver_record_t), pointer, intent(in) :: record
       integer, intent(out) :: status
 
-      associate (n => record%top%rows, m => record%rows%rows)
+      associate (n => record%matrix%rows, m => record%rows%rows)
          self%record => record
-         allocate (self%last(n + m), self%sides(n + m), stat=status)
+         allocate (self%last(n + m), self%active(n + m), stat=status)
          if (status == 0) call allocate_solve(self%solve, n, m, status)
       end associate
       if (status /= 0) status = out_of_memory
       if (status == 0) call load_matrices(self)
-   end subroutine open_session
+   end subroutine open_solver
 
    !> After the record's matrices have changed.
    subroutine load_matrices(self)
-      type(session_t), intent(inout) :: self
+      type(solver_t), intent(inout) :: self
 
       type(row_t) :: row
       integer :: i
 
       associate (problem => self%solve%engine%problem, record => self%record)
          problem%library = record%lapack
-         problem%top = record%top
+         problem%matrix = record%matrix
          problem%rows = record%rows
          problem%symmetric = record%symmetric /= 0
          problem%monotone = problem%symmetric
          do i = 1, problem%n
-            row = row_of(problem%top, i)
+            row = row_of(problem%matrix, i)
             if (any(abs(row%values) > 0)) exit
          end do
-         self%solve%is_flat = i > problem%n
-         problem%flat = self%solve%is_flat
+         self%solve%is_lp = i > problem%n
+         problem%is_zero = self%solve%is_lp
          call analyse_rows(self%solve%presolve, problem%rows)
       end associate
       self%solve%engine%scaled = .false.
@@ -92,7 +92,7 @@ contains
    end function are_valid
 
    pure subroutine set_vectors(self, vectors)
-      type(session_t), intent(inout) :: self
+      type(solver_t), intent(inout) :: self
       real(dp), contiguous, intent(in) :: vectors(:)
 
       associate (kkt => self%solve%kkt, n => self%solve%engine%problem%n, &
@@ -107,8 +107,8 @@ contains
 
    !> For a problem whose components are weighted by probabilities, up to 1. The units and the
    !> length are those of the problem without its weights.
-   subroutine weigh(self, probability, unit, length, status)
-      type(session_t), intent(inout) :: self
+   subroutine set_probabilities(self, probability, unit, length, status)
+      type(solver_t), intent(inout) :: self
       real(dp), contiguous, intent(in) :: probability(:), unit(:)
       real(dp), intent(in) :: length
       integer, intent(out) :: status
@@ -117,18 +117,18 @@ contains
       real(dp), parameter :: least = 1.0e-100_dp
 
       associate (e => self%solve%engine)
-         e%problem%presence = sqrt(max(probability, least))
-         self%solve%kkt%test%probability = e%problem%presence(:e%problem%n)**2
-         e%unit = unit/e%problem%presence
+         e%problem%root_probability = sqrt(max(probability, least))
+         self%solve%kkt%test%probability = e%problem%root_probability(:e%problem%n)**2
+         e%unit = unit/e%problem%root_probability
          e%length = length
          call load_system(e%system, e%problem, status)
          e%scaled = status == 0
       end associate
-   end subroutine weigh
+   end subroutine set_probabilities
 
    !> From `start`, if that is not empty; else from the last solution, if `warm` and there is one.
    subroutine start_solve(self, attempt, start, warm, outcome)
-      type(session_t), intent(inout) :: self
+      type(solver_t), intent(inout) :: self
       integer, intent(in) :: attempt
       real(dp), contiguous, intent(in) :: start(:)
       logical, intent(in) :: warm
@@ -142,7 +142,7 @@ contains
          self%solve%start = 0
          if (size(start) > 0) self%solve%start = start
          if (resumes) self%solve%start = self%last
-         if (resumes) e%pieces%side = self%sides
+         if (resumes) e%active_set%active = self%active
          call begin_solve(self%solve, self%record%method, attempt, &
                           resumes .or. (warm .and. size(start) > 0), &
                           resumes .and. attempt == first_attempt, outcome)
@@ -151,7 +151,7 @@ contains
 
    !> If `keep`, a solution becomes the next warm start.
    subroutine write_answer(self, outcome, iterations, keep, answer)
-      type(session_t), intent(inout) :: self
+      type(solver_t), intent(inout) :: self
       integer, intent(in) :: outcome, iterations
       logical, intent(in) :: keep
       real(dp), contiguous, intent(out) :: answer(:)
@@ -161,7 +161,7 @@ contains
       associate (e => self%solve%engine, kkt => self%solve%kkt, &
                  n => self%solve%engine%problem%n, m => self%solve%engine%problem%m)
          ending = outcome
-         if (is_aborted(e%watch%host)) ending = aborted
+         if (is_aborted(e%timer%host)) ending = aborted
          answer = 0
          answer(size(answer) - 2:) = [ending, iterations, e%system%factorisations]
          if (.not. e%scaled .or. outcome == out_of_memory) return
@@ -172,23 +172,22 @@ contains
             if (outcome == infeasible) certificate(:m) = v(n + 1:)/maxval(abs(v(n + 1:)))
          end associate
          associate (best => kkt%incumbent%residuals)
-            answer(size(answer) - 8:size(answer) - 3) = [1/self%solve%stiffness, kkt%best_value, &
-                                                         best%primal, best%dual, best%gap, &
-                                                         best%attainable]
+            answer(size(answer) - 8:size(answer) - 3) = [1/self%solve%proximal_weight, &
+                  kkt%best_value, best%primal, best%dual, best%gap, best%attainable]
          end associate
          if (outcome /= solved .or. .not. keep) return
          self%has_solution = .true.
          self%last = kkt%best
-         self%sides(:n) = merge(nint(sign(1.0_dp, kkt%best_z)), 0, abs(kkt%best_z) > 0)
-         self%sides(n + 1:) = merge(nint(sign(1.0_dp, self%last(n + 1:))), 0, &
-                                    abs(self%last(n + 1:)) > 0)
+         self%active(:n) = merge(nint(sign(1.0_dp, kkt%best_z)), 0, abs(kkt%best_z) > 0)
+         self%active(n + 1:) = merge(nint(sign(1.0_dp, self%last(n + 1:))), 0, &
+                                     abs(self%last(n + 1:)) > 0)
       end associate
    end subroutine write_answer
 
    !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and then
    !> the next one. `answer` is the best point so far. If this is the `last`, the solve is ended.
    subroutine iterate(self, attempt, k, last, tolerance, start, warm, keep, answer)
-      type(session_t), intent(inout) :: self
+      type(solver_t), intent(inout) :: self
       integer, intent(in) :: attempt, k
       logical, intent(in) :: last, warm, keep
       real(dp), intent(in) :: tolerance !! of the acceptance test
@@ -213,7 +212,7 @@ contains
 
    !> The whole first attempt, for threads that cannot return to the host between its iterations.
    subroutine solve_whole(self, tolerances, answer)
-      type(session_t), intent(inout) :: self
+      type(solver_t), intent(inout) :: self
       real(dp), contiguous, intent(in) :: tolerances(:)
       real(dp), contiguous, intent(out) :: answer(:)
 

@@ -4,7 +4,7 @@
 !> pattern of the active-set steps. The centre and the weights may change between two steps.
 module central_path
    use affine, only: affine_t
-   use host, only: watch_t
+   use host, only: timer_t
    use kinds, only: big, dp
    use matrices, only: multiply
    use newton_system, only: cost_in_solves, factorise, solve_system, system_t
@@ -20,27 +20,27 @@ module central_path
 
 contains
 
-   !> Factorises, and finds the Newton step to t z = 0. Requires `locate`.
-   subroutine predict(self, problem, system, watch, refined, status)
+   !> Factorises, and finds the Newton step to t z = 0. Requires `find_residuals`.
+   subroutine predict(self, problem, system, timer, refined, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       type(system_t), intent(inout) :: system
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       logical, intent(in) :: refined !! its end is to be tested
       integer, intent(out) :: status
 
       integer :: k
 
       self%theta = 0
-      do k = 1, self%walls
+      do k = 1, self%inequalities
          self%theta(self%owner(k)) = self%theta(self%owner(k)) + self%z(k)/self%t(k)
       end do
-      call factorise_path(self, problem, system, watch, status)
+      call factorise_path(self, problem, system, timer, status)
       if (status /= 0) return
       self%target = 0
-      call find_direction(self, problem, system, watch, merge(1.0e-2_dp, 0.0_dp, refined), &
+      call find_direction(self, problem, system, timer, merge(1.0e-2_dp, 0.0_dp, refined), &
                           self%step, status)
-      associate (w => self%walls, step => self%step)
+      associate (w => self%inequalities, step => self%step)
          self%predicted = sum((self%t(:w) + step%primal*step%t(:w)) &
                               *(self%z(:w) + step%dual*step%z(:w))/self%share)/max(w, 1)
       end associate
@@ -48,11 +48,11 @@ contains
 
    !> Corrects the predictor, and takes the step. Gondzio's further correctors are tried where a
    !> factorisation costs several solves, or the step is poor.
-   subroutine correct(self, problem, system, watch, status)
+   subroutine correct(self, problem, system, timer, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       type(system_t), intent(inout) :: system
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       real(dp), parameter :: accuracy = 0.1_dp
@@ -60,12 +60,13 @@ contains
       integer :: k, round
 
       status = 0
-      associate (w => self%walls, t => self%t(:self%walls), z => self%z(:self%walls))
+      associate (w => self%inequalities, t => self%t(:self%inequalities), &
+                 z => self%z(:self%inequalities))
          aim = self%mu*min(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0_dp)**3
          aim = min(aim, highest_aim*self%mu)
          if (w > 0) then
             self%target(:w) = aim*self%share - self%step%t(:w)*self%step%z(:w)
-            call find_direction(self, problem, system, watch, accuracy, self%step, status)
+            call find_direction(self, problem, system, timer, accuracy, self%step, status)
          end if
          do round = 1, most_correctors
             enough = merge(0.8_dp, 0.4_dp, round <= cost_in_solves(system)/1.2_dp)
@@ -78,14 +79,14 @@ contains
                                 + self%share(k)*max(min(max(product, aim/10), 10*aim) - product, &
                                                     -10*aim)
             end do
-            call find_direction(self, problem, system, watch, accuracy, self%spare, status)
+            call find_direction(self, problem, system, timer, accuracy, self%spare, status)
             if (.not. self%spare%primal + self%spare%dual > &
                 1.02_dp*(self%step%primal + self%step%dual)) exit
             call exchange(self%step, self%spare)
          end do
          if (status /= 0) return
 
-         if (.not. problem%flat) call match_lengths(self, problem)
+         if (.not. problem%is_zero) call match_lengths(self, problem)
          margin = 1 - min(max(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0e-4_dp), 1.0e-2_dp)
          if (min(self%step%primal, self%step%dual) < short_step) margin = wide_margin
          primal = merge(margin, 1.0_dp, w > 0)*self%step%primal
@@ -108,7 +109,7 @@ contains
       real(dp) :: added
 
       associate (n => problem%n, step => self%step)
-         call multiply(problem%library, problem%top, step%v(:n), self%push(:n))
+         call multiply(problem%library, problem%matrix, step%v(:n), self%push(:n))
          added = abs(step%primal - step%dual)*maxval(abs(self%push(:n))/problem%metric(:n))
          if (added <= 10*max((1 - min(step%primal, step%dual))*self%dual_error, &
                           self%mu/self%extent)) return
@@ -119,11 +120,11 @@ contains
 
    !> The end of the full predictor, where the path is heading, and the sides that hold there.
    !> A slack or multiplier that it all but removes is set to zero.
-   pure subroutine extrapolate(self, problem, v, side)
+   pure subroutine extrapolate(self, problem, v, active)
       type(path_t), intent(in) :: self
       type(affine_t), intent(in) :: problem
       real(dp), intent(out) :: v(problem%n + problem%m)
-      integer, intent(out) :: side(problem%n + problem%m)
+      integer, intent(out) :: active(problem%n + problem%m)
 
       real(dp), parameter :: removed = 0.1_dp
       integer :: j, k
@@ -131,10 +132,10 @@ contains
       associate (n => problem%n, step => self%step)
          v = self%v + step%v
          where (problem%lower(n + 1:) < problem%upper(n + 1:)) v(n + 1:) = 0
-         side = 0
-         do k = 1, self%walls
+         active = 0
+         do k = 1, self%inequalities
             j = self%owner(k)
-            if (step%t(k)*self%z(k) < step%z(k)*self%t(k)) side(j) = nint(self%sign(k))
+            if (step%t(k)*self%z(k) < step%z(k)*self%t(k)) active(j) = nint(self%sign(k))
             if (j <= n) then
                if (self%t(k) + step%t(k) < removed*self%t(k)) v(j) = self%limit(k)
             else if (self%z(k) + step%z(k) > removed*self%z(k)) then
@@ -145,33 +146,33 @@ contains
       end associate
    end subroutine extrapolate
 
-   subroutine factorise_path(self, problem, system, watch, status)
+   subroutine factorise_path(self, problem, system, timer, status)
       type(path_t), intent(in) :: self
       type(affine_t), intent(in) :: problem
       type(system_t), intent(inout) :: system
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       integer :: j
 
       associate (n => problem%n)
-         system%live(:n) = problem%lower(:n) < problem%upper(:n)
+         system%in_system(:n) = problem%lower(:n) < problem%upper(:n)
          system%d(:n) = problem%weight(:n) + self%theta(:n)
          do j = n + 1, n + problem%m
-            system%live(j) = self%theta(j) > 0 .or. problem%lower(j) >= problem%upper(j)
+            system%in_system(j) = self%theta(j) > 0 .or. problem%lower(j) >= problem%upper(j)
             system%d(j) = problem%weight(j)
             if (self%theta(j) > 0) system%d(j) = system%d(j) + 1/self%theta(j)
          end do
       end associate
-      call factorise(system, problem, watch, status)
+      call factorise(system, problem, timer, status)
    end subroutine factorise_path
 
    !> The Newton step towards t z = target.
-   subroutine find_direction(self, problem, system, watch, accuracy, step, status)
+   subroutine find_direction(self, problem, system, timer, accuracy, step, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       type(system_t), intent(inout) :: system
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       real(dp), intent(in) :: accuracy
       type(direction_t), intent(inout) :: step
       integer, intent(out) :: status
@@ -182,22 +183,22 @@ contains
       associate (n => problem%n, push => self%push, t => self%t, z => self%z)
          ! The step changes the force of a component's walls by push + theta d(position).
          push = 0
-         do k = 1, self%walls
+         do k = 1, self%inequalities
             j = self%owner(k)
-            push(j) = push(j) &
-                      + self%sign(k)*((self%target(k) + z(k)*self%wall_residual(k))/t(k) - z(k))
+            push(j) = push(j) + self%sign(k)*((self%target(k) + z(k)*self%slack_residual(k))/t(k) &
+                                              - z(k))
          end do
          step%v(:n) = -self%residual(:n) - push(:n)
          step%v(n + 1:) = -self%residual(n + 1:) - push(n + 1:)/max(self%theta(n + 1:), 1/big)
          enough = accuracy*max(self%primal_error, self%dual_error, self%mu/self%extent)
-         call solve_system(system, problem, watch, step%v, merge(1.0e-2_dp, 1.0_dp, accuracy > 0), &
-                           error, status, enough)
+         call solve_system(system, problem, timer, step%v, merge(1.0e-2_dp, 1.0_dp, accuracy &
+               > 0), error, status, enough)
          push(:n) = step%v(:n)
          push(n + 1:) = (step%v(n + 1:) - push(n + 1:))/max(self%theta(n + 1:), 1/big)
          primal = 1
          dual = 1
-         do k = 1, self%walls
-            step%t(k) = -self%wall_residual(k) - self%sign(k)*push(self%owner(k))
+         do k = 1, self%inequalities
+            step%t(k) = -self%slack_residual(k) - self%sign(k)*push(self%owner(k))
             step%z(k) = (self%target(k) - z(k)*step%t(k))/t(k) - z(k)
             if (primal*step%t(k) < -t(k)) primal = -t(k)/step%t(k)
             if (dual*step%z(k) < -z(k)) dual = -z(k)/step%z(k)

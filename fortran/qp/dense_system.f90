@@ -4,7 +4,7 @@
 !> of it, so they border the matrix instead.
 module dense_system
    use affine, only: affine_t
-   use host, only: fits, watch_t
+   use host, only: fits, timer_t
    use kinds, only: dp, long
    use lapack, only: add_gram, factorise_general
    use matrices, only: add_transposed, copy_row, multiply
@@ -20,7 +20,7 @@ module dense_system
       integer :: negative                    !! pivots
       logical :: folded
       integer, allocatable :: member(:), pivots(:)
-      real(dp), allocatable :: stiffness(:)  !! of each folded row, else 0
+      real(dp), allocatable :: proximal_weight(:) !! of each folded row, else 0
       real(dp), allocatable :: a(:), work(:) !! the factors, and scratch
       real(dp), allocatable :: d(:), floors(:), x(:), row(:)
    end type dense_system_t
@@ -32,19 +32,19 @@ module dense_system
 contains
 
    !> `diagonal` includes `floors`; both are positive.
-   subroutine factorise_dense(self, problem, live, diagonal, floors, rule, watch, status)
+   subroutine factorise_dense(self, problem, in_system, diagonal, floors, rule, timer, status)
       type(dense_system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      logical, intent(in) :: live(problem%n + problem%m)
+      logical, intent(in) :: in_system(problem%n + problem%m)
       real(dp), intent(in), dimension(problem%n + problem%m) :: diagonal, floors
       type(pivots_t), intent(inout) :: rule
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       logical :: ok
 
-      call choose_members(self, problem, live, diagonal, status)
-      if (status == 0) call reserve(self, watch, status)
+      call choose_members(self, problem, in_system, diagonal, status)
+      if (status == 0) call reserve(self, timer, status)
       if (status /= 0 .or. self%size == 0) return
       call assemble(self, problem, diagonal, floors, self%size, self%a)
       if (problem%symmetric) then
@@ -57,10 +57,10 @@ contains
       end if
    end subroutine factorise_dense
 
-   subroutine choose_members(self, problem, live, diagonal, status)
+   subroutine choose_members(self, problem, in_system, diagonal, status)
       type(dense_system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      logical, intent(in) :: live(problem%n + problem%m)
+      logical, intent(in) :: in_system(problem%n + problem%m)
       real(dp), intent(in) :: diagonal(problem%n + problem%m)
       integer, intent(out) :: status
 
@@ -72,18 +72,18 @@ contains
          if (status /= 0) return
          self%size = 0
          self%negative = 0
-         self%stiffness = 0
+         self%proximal_weight = 0
          self%folded = .false.
          do j = 1, both
-            if (j > n .and. live(j)) then
+            if (j > n .and. in_system(j)) then
                if (diagonal(j) > stiff*problem%metric(j)**2 .or. self%size >= 3*n) then
-                  self%stiffness(j - n) = 1/diagonal(j)
+                  self%proximal_weight(j - n) = 1/diagonal(j)
                   self%folded = .true.
                   cycle
                end if
             end if
-            if (live(j)) self%size = self%size + 1
-            if (live(j)) self%member(self%size) = j
+            if (in_system(j)) self%size = self%size + 1
+            if (in_system(j)) self%member(self%size) = j
             if (j == n) self%free = self%size
          end do
       end associate
@@ -94,14 +94,14 @@ contains
       integer, intent(in) :: m, both
       integer, intent(out) :: status
 
-      allocate (self%member(both), self%pivots(both), self%stiffness(m), self%d(both), &
+      allocate (self%member(both), self%pivots(both), self%proximal_weight(m), self%d(both), &
                 self%floors(both), self%x(both), self%row(both), stat=status)
       if (status /= 0) status = out_of_memory
    end subroutine allocate_dense
 
-   subroutine reserve(self, watch, status)
+   subroutine reserve(self, timer, status)
       type(dense_system_t), intent(inout) :: self
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       integer(long) :: k
@@ -114,7 +114,7 @@ contains
       if (allocated(self%a)) deallocate (self%a)
       if (allocated(self%work)) deallocate (self%work)
       status = 1
-      if (fits(watch, 10*real(k, dp)**2)) then
+      if (fits(timer, 10*real(k, dp)**2)) then
          allocate (self%a(k**2), self%work(max((k/2 + 1)**2, k*rows_at_a_time)), stat=status)
       end if
       if (status /= 0) status = out_of_memory
@@ -147,8 +147,8 @@ contains
                   a(i, p) = a(p, i)
                end do
                a(free + 1:, i) = 0
-            else if (.not. problem%flat) then
-               call copy_row(problem%top, j, self%row)
+            else if (.not. problem%is_zero) then
+               call copy_row(problem%matrix, j, self%row)
                do p = merge(i, 1, problem%symmetric), free
                   a(p, i) = a(p, i) + self%row(member(p))
                end do
@@ -170,9 +170,9 @@ contains
 
       taken = 0
       do i = 1, problem%m
-         if (self%stiffness(i) > 0) then
+         if (self%proximal_weight(i) > 0) then
             call copy_row(problem%rows, i, self%row)
-            root = sqrt(self%stiffness(i))
+            root = sqrt(self%proximal_weight(i))
             do p = 1, self%free
                self%work(taken*self%free + p) = root*self%row(self%member(p))
             end do
@@ -195,7 +195,7 @@ contains
 
       associate (n => problem%n, rows => self%row(:problem%m))
          if (self%folded) then
-            rows = self%stiffness*u(n + 1:)
+            rows = self%proximal_weight*u(n + 1:)
             call add_transposed(problem%library, problem%rows, rows, u(:n))
          end if
          do i = 1, self%size
@@ -212,7 +212,8 @@ contains
          end do
          if (.not. self%folded) return
          call multiply(problem%library, problem%rows, u(:n), rows)
-         u(n + 1:) = merge(self%stiffness*(rows - u(n + 1:)), u(n + 1:), self%stiffness > 0)
+         u(n + 1:) = merge(self%proximal_weight*(rows - u(n + 1:)), u(n + 1:), &
+                           self%proximal_weight > 0)
       end associate
    end subroutine solve_dense
 

@@ -1,10 +1,10 @@
 !> All that the solves of one affine problem keep: its units, factors, active set and path.
 module engine
-   use active_sets, only: allocate_pieces, pieces_t
+   use active_sets, only: active_set_t, allocate_active_set
    use affine, only: affine_t, allocate_affine, multiply_saddle, set_metric
    use path_point, only: path_t
-   use equilibration, only: balance_units, find_units
-   use host, only: watch_t
+   use equilibration, only: balance_scaling, find_scaling
+   use host, only: timer_t
    use kinds, only: dp
    use newton_system, only: allocate_system, load_system, system_t
    use outcomes, only: out_of_memory
@@ -15,9 +15,9 @@ module engine
    type :: engine_t
       type(affine_t) :: problem
       type(system_t), allocatable :: system !! a scenario may bring its own
-      type(pieces_t) :: pieces
+      type(active_set_t) :: active_set
       type(path_t) :: path
-      type(watch_t) :: watch
+      type(timer_t) :: timer
       logical :: scaled = .false.        !! `unit` belongs to the present matrices
       real(dp), allocatable :: unit(:)
       real(dp) :: length
@@ -39,7 +39,7 @@ contains
                 self%origin(n + m), self%origin_values(n + m), self%system, stat=status)
       if (status == 0) call allocate_affine(self%problem, n, m, status)
       if (status == 0) call allocate_system(self%system, n, m, status)
-      if (status == 0) call allocate_pieces(self%pieces, n, m, status)
+      if (status == 0) call allocate_active_set(self%active_set, n, m, status)
       if (status /= 0) status = out_of_memory
    end subroutine allocate_engine
 
@@ -64,9 +64,9 @@ contains
          if (status /= 0) return
          self%scratch(:n) = self%origin(:n)
          self%scratch(n + 1:) = self%origin_values(n + 1:)
-         call find_units(problem%top, problem%symmetric, problem%rows, self%origin_values, &
-                         self%scratch, problem%lower, problem%upper, self%unit, self%length, &
-                         self%system%directions)
+         call find_scaling(problem%matrix, problem%symmetric, problem%rows, self%origin_values, &
+                           self%scratch, problem%lower, problem%upper, self%unit, self%length, &
+                           self%system%directions)
       end associate
       self%scaled = .true.
    end subroutine scale_engine
@@ -79,11 +79,12 @@ contains
       associate (problem => self%problem, n => self%problem%n)
          self%scratch(:n) = self%origin(:n)
          self%scratch(n + 1:) = self%origin_values(n + 1:)
-         self%error = merge(self%unit, 1/problem%presence, equilibrated)
-         call balance_units(problem%top, self%origin_values, self%scratch, problem%lower, &
-                            problem%upper, self%error, problem%length, trusting=.not. equilibrated)
+         self%error = merge(self%unit, 1/problem%root_probability, equilibrated)
+         call balance_scaling(problem%matrix, self%origin_values, self%scratch, problem%lower, &
+                              problem%upper, self%error, problem%length, &
+                              trusting=.not. equilibrated)
          call set_metric(problem, self%error)
-         if (equilibrated .and. any(problem%presence < 1)) then
+         if (equilibrated .and. any(problem%root_probability < 1)) then
             problem%length = self%length*self%unit(1)/self%error(1)
          end if
       end associate

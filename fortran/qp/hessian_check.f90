@@ -1,7 +1,7 @@
 !> Whether a matrix is symmetric and positive semidefinite, as far as its rounding can tell.
 module hessian_check
    use affine, only: affine_t, allocate_affine
-   use host, only: watch_t
+   use host, only: timer_t
    use kinds, only: dp
    use lapack, only: lapack_t
    use matrices, only: diagonal_entry, matrix_t, multiply_magnitudes, row_of, row_t
@@ -65,10 +65,10 @@ contains
    end function entry
 
    !> By Gershgorin's discs if they suffice, else by the signs of the pivots.
-   subroutine check_semidefinite(library, a, watch, semidefinite, status)
+   subroutine check_semidefinite(library, a, timer, semidefinite, status)
       type(lapack_t), intent(in) :: library
       type(matrix_t), intent(in) :: a
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       logical, intent(out) :: semidefinite
       integer, intent(out) :: status
 
@@ -89,7 +89,7 @@ contains
          end do
          if (semidefinite) return
          problem%library = library
-         problem%top = a
+         problem%matrix = a
          problem%rows = a
          problem%rows%rows = 0
          problem%monotone = .false.
@@ -97,10 +97,10 @@ contains
          call allocate_system(system, a%rows, 0, status)
          if (status == 0) call load_system(system, problem, status)
          if (status /= 0) return
-         system%live = .true.
+         system%in_system = .true.
          system%d = shift
       end associate
-      call factorise(system, problem, watch, status)
+      call factorise(system, problem, timer, status)
       if (status == 0) semidefinite = .not. system%indefinite
    end subroutine check_semidefinite
 

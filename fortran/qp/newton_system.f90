@@ -8,7 +8,7 @@
 module newton_system
    use affine, only: affine_t, multiply_saddle
    use dense_system, only: dense_system_t, factorise_dense, solve_dense
-   use host, only: watch_t
+   use host, only: timer_t
    use kinds, only: dp, eps, is_finite
    use matrices, only: diagonal_entry, is_sparse
    use outcomes, only: out_of_memory
@@ -19,23 +19,26 @@ module newton_system
    implicit none
    private
    public :: system_t, allocate_system, load_system, factorise, solve_system, cost_in_solves
-   public :: first_boost, true_error
+   public :: first_regularisation, true_error
 
-   !> In the scaled problem. It grows by `boost_growth` whenever rounding defeats the factors.
-   real(dp), parameter :: first_boost = 1.0e-11_dp, most_boost = 1.0e-6_dp, boost_growth = 30
-   real(dp), parameter :: least_boost = 1.0e-13_dp
+   !> In the scaled problem. It grows by `regularisation_growth` whenever rounding defeats the
+   !> factors.
+   real(dp), parameter :: first_regularisation = 1.0e-11_dp, most_regularisation = 1.0e-6_dp, &
+      regularisation_growth = 30
+   real(dp), parameter :: least_regularisation = 1.0e-13_dp
    integer, parameter :: most_refinements = 6
 
    type :: system_t
-      logical, allocatable :: live(:)      !! set by the caller, as is d
+      logical, allocatable :: in_system(:) !! set by the caller, as is d
       real(dp), allocatable :: d(:)
-      real(dp), allocatable :: relief(:)   !! the part of the boost that each component gets
-      real(dp) :: boost = first_boost, next_boost = first_boost
+      !> the part of the boost that each component gets
+      real(dp), allocatable :: regularisation_factor(:)
+      real(dp) :: regularisation = first_regularisation, next_regularisation = first_regularisation
       logical :: indefinite                !! M + A' diag(1/d) A was seen to be so
       integer :: factorisations = 0
-      logical :: sparse, current = .false. !! the factors are those of `boosted`
+      logical :: sparse, current = .false. !! the factors are those of `regularised`
       real(dp), allocatable :: own(:)      !! the diagonal of M
-      real(dp), allocatable :: floors(:), boosted(:), residual(:)
+      real(dp), allocatable :: floors(:), regularised(:), residual(:)
       real(dp), allocatable :: directions(:, :), images(:, :)
       type(dense_system_t) :: dense
       type(sparse_system_t) :: entries
@@ -48,13 +51,12 @@ contains
       integer, intent(in) :: n, m
       integer, intent(out) :: status
 
-      allocate (self%live(n + m), self%d(n + m), self%relief(n + m), self%own(n), &
-                self%floors(n + m), &
-                self%boosted(n + m), self%residual(n + m), &
-                   self%directions(n + m, most_refinements), &
-                self%images(n + m, most_refinements), stat=status)
+      allocate (self%in_system(n + m), self%d(n + m), self%regularisation_factor(n + m), &
+                self%own(n), self%floors(n + m), self%regularised(n + m), self%residual(n + m), &
+                self%directions(n + m, most_refinements), self%images(n + m, most_refinements), &
+                stat=status)
       if (status /= 0) status = out_of_memory
-      if (status == 0) self%relief = 1
+      if (status == 0) self%regularisation_factor = 1
    end subroutine allocate_system
 
    !> To be called whenever M or A has changed.
@@ -66,19 +68,19 @@ contains
       integer :: j
 
       do j = 1, problem%n
-         self%own(j) = diagonal_entry(problem%top, j)
+         self%own(j) = diagonal_entry(problem%matrix, j)
       end do
       self%current = .false.
-      self%sparse = is_sparse(problem%top)
+      self%sparse = is_sparse(problem%matrix)
       status = 0
       if (self%sparse) call load_entries(self%entries, problem, status)
    end subroutine load_system
 
    !> Does nothing if the factors are already those of this matrix.
-   subroutine factorise(self, problem, watch, status)
+   subroutine factorise(self, problem, timer, status)
       type(system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       type(pivots_t) :: rule
@@ -86,26 +88,26 @@ contains
       integer :: j
 
       status = 0
-      self%boost = self%next_boost
+      self%regularisation = self%next_regularisation
       do j = 1, problem%n + problem%m
-         self%floors(j) = self%boost*self%relief(j)*problem%metric(j)**2
+         self%floors(j) = self%regularisation*self%regularisation_factor(j)*problem%metric(j)**2
          if (j <= problem%n) self%floors(j) = self%floors(j) + 8*eps*abs(self%own(j))
          ! The sign marks a component that is not live.
-         entry = merge(self%d(j) + self%floors(j), -1.0_dp, self%live(j))
-         if (self%current) self%current = abs(entry - self%boosted(j)) <= 0
-         self%boosted(j) = entry
+         entry = merge(self%d(j) + self%floors(j), -1.0_dp, self%in_system(j))
+         if (self%current) self%current = abs(entry - self%regularised(j)) <= 0
+         self%regularised(j) = entry
       end do
       if (self%current) return
       self%factorisations = self%factorisations + 1
-      self%residual = merge(self%boosted, self%floors, self%live)
+      self%residual = merge(self%regularised, self%floors, self%in_system)
       rule = pivots_t(problem%monotone)
       if (self%sparse) then
-         call factorise_entries(self%entries, problem, self%live, self%own, self%residual, &
-                                self%floors, rule, watch, status)
+         call factorise_entries(self%entries, problem, self%in_system, self%own, self%residual, &
+                                self%floors, rule, timer, status)
          if (status == 0) self%indefinite = count(self%entries%factor%d < 0) > problem%m
       else
-         call factorise_dense(self%dense, problem, self%live, self%residual, self%floors, rule, &
-                              watch, status)
+         call factorise_dense(self%dense, problem, self%in_system, self%residual, self%floors, &
+                              rule, timer, status)
          self%indefinite = self%dense%negative > 0
       end if
       self%current = status == 0
@@ -114,10 +116,10 @@ contains
    !> Overwrites the right side u with the solution. That is refined until its scaled residual is
    !> at most `goal` of the right side's and at most `bound`, or stops falling. `error` is the
    !> ratio reached, or NaN. A goal of 1 or more asks for no check at all.
-   subroutine solve_system(self, problem, watch, u, goal, error, status, bound)
+   subroutine solve_system(self, problem, timer, u, goal, error, status, bound)
       type(system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       real(dp), intent(inout) :: u(problem%n + problem%m)
       real(dp), intent(in) :: goal
       real(dp), intent(out) :: error
@@ -128,7 +130,7 @@ contains
 
       status = 0
       error = 0
-      u = merge(u, 0.0_dp, self%live)
+      u = merge(u, 0.0_dp, self%in_system)
       if (goal >= 1) then
          call substitute(self, problem, u)
          return
@@ -153,14 +155,17 @@ contains
             bias = sqrt(dot(both, image, image))/whole
             image = r - image
             rounding = sqrt(dot(both, image, image))/whole
-            self%next_boost = self%boost
-            if (bias > 30*rounding) self%next_boost = max(self%boost/5, least_boost)
+            self%next_regularisation = self%regularisation
+            if (bias > 30*rounding) self%next_regularisation = max(self%regularisation/5, &
+                  least_regularisation)
             if (.not. rounding <= max(3*bias, 1.0e-13_dp)) then
-               self%next_boost = min(5*self%boost, most_boost)
+               self%next_regularisation = min(5*self%regularisation, most_regularisation)
             end if
-            if (rounding <= max(1.0e-2_dp, bias) .or. self%boost >= most_boost) exit
-            self%next_boost = min(self%boost*boost_growth, most_boost)
-            call factorise(self, problem, watch, status)
+            if (rounding <= max(1.0e-2_dp, bias) .or. self%regularisation &
+                >= most_regularisation) exit
+            self%next_regularisation = min(self%regularisation*regularisation_growth, &
+                                           most_regularisation)
+            call factorise(self, problem, timer, status)
             if (status /= 0) return
          end do
          u = first
@@ -206,14 +211,14 @@ contains
 
    !> The relative residual of u, measured afresh. That of the refinement is a recurrence, which
    !> drifts from it when the factors are poor.
-   real(dp) function true_error(self, problem, side, u)
+   real(dp) function true_error(self, problem, right_side, u)
       type(system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      real(dp), intent(in), dimension(problem%n + problem%m) :: side, u
+      real(dp), intent(in), dimension(problem%n + problem%m) :: right_side, u
 
       associate (r => self%residual, image => self%images(:, 1))
          call multiply_scaled(self, problem, u, image)
-         r = merge(side/problem%metric, 0.0_dp, self%live)
+         r = merge(right_side/problem%metric, 0.0_dp, self%in_system)
          image = r - image
          true_error = sqrt(dot(size(r), image, image)/max(dot(size(r), r, r), tiny(true_error)))
       end associate
@@ -243,7 +248,7 @@ contains
          image(:n) = image(:n) + self%d(:n)*u(:n)
          image(n + 1:) = image(n + 1:) - self%d(n + 1:)*u(n + 1:)
       end associate
-      image = merge(image/problem%metric, 0.0_dp, self%live)
+      image = merge(image/problem%metric, 0.0_dp, self%in_system)
    end subroutine multiply_scaled
 
    !> About how many solves take as long as the last factorisation.

@@ -1,7 +1,7 @@
 !> Follows the central path until the method's test accepts a point, or the solve ends.
 module path_following
    use acceptance, only: is_acceptable
-   use active_sets, only: take_full_steps
+   use active_sets, only: take_active_set_steps
    use affine, only: scaled_size
    use central_path, only: correct, extrapolate, predict
    use engine, only: rebalance
@@ -10,17 +10,17 @@ module path_following
    use kinds, only: dp, is_finite
    use outcomes, only: accepted, interrupted, solved, stalled, unaccepted
    use path_start, only: start_path
-   use progress, only: fresh_tally, note_step
+   use progress, only: count_step, no_stalls
    use proximal_step, only: measure_trial, path_error
-   use solve_state, only: far, feasibility_phase, first_stiffness, passes, patience, restart, &
-                          seek_certificate, set_stiffness, set_typical_sizes, solve_t
-   use path_point, only: locate
+   use solve_state, only: far, feasibility_phase, first_weight, passes, patience, restart, &
+                          seek_certificate, set_proximal_weight, set_typical_sizes, solve_t
+   use path_point, only: find_residuals
    implicit none
    private
    public :: follow_path
 
    !> On the path, 1/c follows the gap down to this; and the factors start with this boost.
-   real(dp), parameter :: path_stiffness = 1.0e-18_dp, path_boost = 1.0e-9_dp
+   real(dp), parameter :: path_weight = 1.0e-18_dp, path_regularisation = 1.0e-9_dp
    !> Far from the end, the gap may grow for many short steps before it falls.
    integer, parameter :: max_path_steps = 300, far_patience = 40
    !> The part of the first gap from which the end of the path is worth testing after a long step,
@@ -41,28 +41,29 @@ contains
       associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
          status = 0
          if (self%steps < 0) call enter_path(self, status)
-         if (status == 0) call locate(path, problem)
+         if (status == 0) call find_residuals(path, problem)
          do while (status == 0)
             self%steps = self%steps + 1
-            if (self%method%adaptive /= 0 .and. self%method%scaled /= 0) call keep_balance(self)
+            if (self%method%adaptive /= 0 .and. &
+                self%method%scaled /= 0) call balance_regularisation(self)
             near = path%mu <= near_end*path%first_mu .and. &
                    min(path%step%primal, path%step%dual) > 0.5_dp
-            near = near .or. path%mu <= past_end*path%first_mu .or. path%walls == 0
-            call predict(path, problem, e%system, e%watch, near, status)
+            near = near .or. path%mu <= past_end*path%first_mu .or. path%inequalities == 0
+            call predict(path, problem, e%system, e%timer, near, status)
             if (status /= 0) exit
             call review(self, near, outcome)
             if (outcome /= unaccepted) return
             before = path%mu
-            call correct(path, problem, e%system, e%watch, status)
-            if (is_halted(e%watch)) status = interrupted
+            call correct(path, problem, e%system, e%timer, status)
+            if (is_halted(e%timer)) status = interrupted
             if (self%method%adaptive /= 0 .and. path%mu < before) then
-               call set_stiffness(self, max(self%stiffness*max(path%mu/before, 0.01_dp), &
-                                            min(path_stiffness, self%stiffness)))
+               call set_proximal_weight(self, max(self%proximal_weight*max(path%mu/before, &
+                     0.01_dp), min(path_weight, self%proximal_weight)))
             end if
-            call locate(path, problem)
+            call find_residuals(path, problem)
             call path_error(path, problem, e%error, epsilon)
-            if (is_acceptable(self%method%criterion, tolerance, &
-                measure_trial(problem, self%stiffness, path%v, e%error, epsilon))) then
+            if (is_acceptable(self%method%criterion, tolerance, measure_trial(problem, &
+                  self%proximal_weight, path%v, e%error, epsilon))) then
                e%trial = path%v
                outcome = accepted
                return
@@ -83,19 +84,19 @@ contains
             if (self%attempt /= restart) call set_typical_sizes(self)
          end if
          if (method%adaptive /= 0 .and. method%c <= 0) e%problem%centre = e%origin
-         call set_stiffness(self, merge(self%stiffness, first_stiffness, method%c > 0))
-         if (method%adaptive /= 0) e%system%next_boost = path_boost
-         call start_path(e%path, e%problem, e%system, e%watch, e%origin, status)
+         call set_proximal_weight(self, merge(self%proximal_weight, first_weight, method%c > 0))
+         if (method%adaptive /= 0) e%system%next_regularisation = path_regularisation
+         call start_path(e%path, e%problem, e%system, e%timer, e%origin, status)
       end associate
       self%steps = 0
       self%balance = 1
-      self%tally = fresh_tally
+      self%stalls = no_stalls
       self%polished_at = at_end
    end subroutine enter_path
 
    !> Moves weight between the regularisation of x and that of y, and leaves their product alone.
    !> Each leaves a residual in proportion to its step, so the scaled steps are kept about equal.
-   subroutine keep_balance(self)
+   subroutine balance_regularisation(self)
       type(solve_t), intent(inout) :: self
 
       real(dp), parameter :: least_change = 4, most_change = 5, widest = 1.0e6_dp
@@ -110,9 +111,9 @@ contains
                      norm2(e%origin_values(:n)/metric(:n)))
          if (.not. (length > 0 .and. force > 0)) return
          ! A component that has gone much farther than the rest must not be held back by the boost.
-         associate (relief => e%system%relief(:n))
-            relief = abs(path%v(:n) - e%origin(:n))*metric(:n)
-            relief = 1/(1 + relief*(n/sum(relief)))
+         associate (regularisation_factor => e%system%regularisation_factor(:n))
+            regularisation_factor = abs(path%v(:n) - e%origin(:n))*metric(:n)
+            regularisation_factor = 1/(1 + regularisation_factor*(n/sum(regularisation_factor)))
          end associate
          factor = sqrt(force/length)
          if (self%steps > 1) then
@@ -129,11 +130,11 @@ contains
          metric(:n) = metric(:n)*factor
          metric(n + 1:) = metric(n + 1:)/factor
          problem%length = min(problem%length*max(factor, 1/factor), sqrt(length*force/n))
-         call set_stiffness(self, self%stiffness)
-         call locate(e%path, problem)
-         self%tally%record = self%tally%record*max(factor, 1/factor)
+         call set_proximal_weight(self, self%proximal_weight)
+         call find_residuals(e%path, problem)
+         self%stalls%least = self%stalls%least*max(factor, 1/factor)
       end associate
-   end subroutine keep_balance
+   end subroutine balance_regularisation
 
    !> After a predictor: seeks a certificate, tests the end of the path, and notices a stall.
    subroutine review(self, near, outcome)
@@ -147,12 +148,13 @@ contains
 
       associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
          share = path%mu/path%first_mu
-         call extrapolate(path, problem, e%trial, e%pieces%side)
+         call extrapolate(path, problem, e%trial, e%active_set%active)
          merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
-         call note_step(self%tally, merit, 0.8_dp, .true.)
+         call count_step(self%stalls, merit, 0.8_dp, .true.)
          ! Certificates come first, since far along a ray rounding may excuse a slight slope.
-         if (self%tally%idle > 0 .or. path%walls == 0 .or. self%attempt == feasibility_phase .or. &
-             scaled_size(problem, e%trial, e%origin, 1, problem%n) > far*problem%length) then
+         if (self%stalls%without_progress > 0 .or. path%inequalities == 0 .or. &
+             self%attempt == feasibility_phase .or. scaled_size(problem, e%trial, e%origin, 1, &
+               problem%n) > far*problem%length) then
             call seek_certificate(self, path%step%v, outcome)
             e%scratch = path%v - e%origin
             if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
@@ -160,17 +162,18 @@ contains
          end if
 
          outcome = solved
-         if (near .or. self%attempt == feasibility_phase .or. self%tally%idle > 4) then
+         if (near .or. self%attempt == feasibility_phase .or. self%stalls%without_progress > 4) then
             if (passes(self, e%trial)) return
             if (share <= self%polished_at .and. path%predicted > path%mu/100 .and. &
-                .not. problem%flat) then
+                .not. problem%is_zero) then
                self%polished_at = share*1.0e-4_dp
-               e%pieces%v = e%trial
-               call take_full_steps(e%pieces, problem, e%system, e%watch, 2, 0, found, status)
+               e%active_set%v = e%trial
+               call take_active_set_steps(e%active_set, problem, e%system, e%timer, 2, 0, found, &
+                                          status)
                if (found) then
-                  if (passes(self, e%pieces%v)) return
+                  if (passes(self, e%active_set%v)) return
                end if
-               if (status == 0) call predict(path, problem, e%system, e%watch, .false., status)
+               if (status == 0) call predict(path, problem, e%system, e%timer, .false., status)
                outcome = merge(solved, status, status == 0)
                if (status /= 0) return
             end if
@@ -178,13 +181,13 @@ contains
 
          outcome = unaccepted
          ! A feasibility phase goes on, since even a conflict within tol explains a stall.
-         if (near .and. self%tally%idle > 1 .and. self%attempt /= feasibility_phase) then
+         if (near .and. self%stalls%without_progress > 1 .and. &
+             self%attempt /= feasibility_phase) then
             if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
          end if
          if (outcome /= unaccepted) return
-         if (self%tally%idle > merge(patience, far_patience, near) .or. &
-             self%steps > max_path_steps .or. &
-             .not. is_finite(merit)) outcome = stalled
+         if (self%stalls%without_progress > merge(patience, far_patience, near) .or. self%steps &
+             > max_path_steps .or. .not. is_finite(merit)) outcome = stalled
       end associate
    end subroutine review
 

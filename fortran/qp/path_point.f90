@@ -2,12 +2,13 @@
 !>
 !> Each finite limit, other than an equality, is a "wall" with a slack t > 0 and a multiplier z > 0.
 module path_point
-   use affine, only: affine_t, evaluate, unit_of
+   use affine, only: affine_t, evaluate, scale_of
    use kinds, only: dp, is_finite
    use outcomes, only: out_of_memory
    implicit none
    private
-   public :: direction_t, path_t, list_walls, gather_multipliers, position, locate, mean_product
+   public :: direction_t, path_t, list_inequalities, gather_multipliers, position, &
+             find_residuals, mean_product
 
    type :: direction_t
       real(dp), allocatable :: v(:), t(:), z(:)
@@ -15,14 +16,14 @@ module path_point
    end type direction_t
 
    type :: path_t
-      integer :: walls
+      integer :: inequalities
       integer, allocatable :: owner(:)           !! the component that each wall limits
       real(dp), allocatable :: sign(:), limit(:) !! a wall reads sign (position - limit) + t = 0
       real(dp), allocatable :: t(:), z(:), v(:)
       real(dp), allocatable :: share(:)          !! on the path, t z = mu times this
       real(dp), allocatable :: values(:)         !! from `evaluate`
       real(dp), allocatable :: residual(:)       !! of the variables' forces, and of equalities
-      real(dp), allocatable :: wall_residual(:), target(:), theta(:), push(:)
+      real(dp), allocatable :: slack_residual(:), target(:), theta(:), push(:)
       real(dp) :: mu, first_mu
       real(dp) :: predicted                      !! mu after the predictor
       real(dp) :: primal_error, dual_error       !! the largest scaled residuals
@@ -32,7 +33,7 @@ module path_point
 
 contains
 
-   subroutine list_walls(self, problem, status)
+   subroutine list_inequalities(self, problem, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       integer, intent(out) :: status
@@ -48,33 +49,33 @@ contains
          call allocate_path(self, problem%n + problem%m, w, status)
       end if
       if (status /= 0) return
-      self%walls = 0
+      self%inequalities = 0
       do j = 1, problem%n + problem%m
          if (problem%lower(j) >= problem%upper(j)) cycle
-         if (is_finite(problem%lower(j))) call add_wall(-1.0_dp, problem%lower(j))
-         if (is_finite(problem%upper(j))) call add_wall(1.0_dp, problem%upper(j))
+         if (is_finite(problem%lower(j))) call add_inequality(-1.0_dp, problem%lower(j))
+         if (is_finite(problem%upper(j))) call add_inequality(1.0_dp, problem%upper(j))
       end do
 
    contains
 
-      subroutine add_wall(direction, limit)
+      subroutine add_inequality(direction, limit)
          real(dp), intent(in) :: direction, limit
 
-         self%walls = self%walls + 1
-         self%owner(self%walls) = j
-         self%sign(self%walls) = direction
-         self%limit(self%walls) = limit
-         self%share(self%walls) = problem%presence(j)**2
-      end subroutine add_wall
+         self%inequalities = self%inequalities + 1
+         self%owner(self%inequalities) = j
+         self%sign(self%inequalities) = direction
+         self%limit(self%inequalities) = limit
+         self%share(self%inequalities) = problem%root_probability(j)**2
+      end subroutine add_inequality
 
-   end subroutine list_walls
+   end subroutine list_inequalities
 
    subroutine allocate_path(self, both, w, status)
       type(path_t), intent(out) :: self
       integer, intent(in) :: both, w
       integer, intent(out) :: status
 
-      allocate (self%sign(w), self%limit(w), self%t(w), self%z(w), self%wall_residual(w), &
+      allocate (self%sign(w), self%limit(w), self%t(w), self%z(w), self%slack_residual(w), &
                 self%target(w), self%v(both), self%values(both), self%residual(both), &
                 self%theta(both), self%push(both), self%step%v(both), self%step%t(w), &
                 self%step%z(w), self%spare%v(both), self%spare%t(w), self%spare%z(w), &
@@ -90,7 +91,7 @@ contains
 
       associate (n => problem%n)
          where (problem%lower(n + 1:) < problem%upper(n + 1:)) self%v(n + 1:) = 0
-         do k = 1, self%walls
+         do k = 1, self%inequalities
             j = self%owner(k)
             if (j > n) self%v(j) = self%v(j) + self%sign(k)*self%z(k)
          end do
@@ -100,7 +101,7 @@ contains
    pure real(dp) function mean_product(self)
       type(path_t), intent(in) :: self
 
-      mean_product = sum(self%t*self%z/self%share)/max(self%walls, 1)
+      mean_product = sum(self%t*self%z/self%share)/max(self%inequalities, 1)
    end function mean_product
 
    pure real(dp) function position(self, problem, j)
@@ -112,7 +113,7 @@ contains
    end function position
 
    !> Finds the residuals at the present point.
-   subroutine locate(self, problem)
+   subroutine find_residuals(self, problem)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
 
@@ -124,20 +125,20 @@ contains
          r(n + 1:) = merge(self%values(n + 1:) - lower(n + 1:), 0.0_dp, &
                            lower(n + 1:) >= upper(n + 1:))
          self%primal_error = 0
-         do k = 1, self%walls
+         do k = 1, self%inequalities
             j = self%owner(k)
             if (j <= n) r(j) = r(j) + self%sign(k)*self%z(k)
-            self%wall_residual(k) = self%sign(k)*(position(self, problem, j) - self%limit(k)) &
-                                    + self%t(k)
+            self%slack_residual(k) = self%sign(k)*(position(self, problem, j) - self%limit(k)) &
+                                     + self%t(k)
             ! The slack of a distant wall is mostly rounding.
-            if (abs(self%wall_residual(k)) <= 1.0e-15_dp*self%t(k)) self%wall_residual(k) = 0
+            if (abs(self%slack_residual(k)) <= 1.0e-15_dp*self%t(k)) self%slack_residual(k) = 0
             self%primal_error = max(self%primal_error, &
-                                    abs(self%wall_residual(k))/unit_of(problem, j))
+                                    abs(self%slack_residual(k))/scale_of(problem, j))
          end do
          self%extent = max(maxval(abs(self%v - problem%centre)*problem%metric), problem%length)
          self%dual_error = maxval(abs(r(:n))/problem%metric(:n))
          self%primal_error = max(self%primal_error, maxval(abs(r(n + 1:))/problem%metric(n + 1:)))
       end associate
-   end subroutine locate
+   end subroutine find_residuals
 
 end module path_point

@@ -35,7 +35,7 @@ contains
          error(n + 1:) = min(max(path%values(n + 1:), lower(n + 1:)), upper(n + 1:)) &
                          - path%values(n + 1:)
          epsilon = 0
-         do k = 1, path%walls
+         do k = 1, path%inequalities
             j = path%owner(k)
             position = merge(path%v(j), path%values(j) + error(j), j <= n)
             if (path%sign(k)*(position - path%limit(k)) > path%t(k)) epsilon = big/4
@@ -44,26 +44,26 @@ contains
       end associate
    end subroutine path_error
 
-   !> `stiffness` is 1/c of the paper, in the scaled problem.
-   pure type(trial_t) function measure_trial(problem, stiffness, v, error, epsilon) result(t)
+   !> `proximal_weight` is 1/c of the paper, in the scaled problem.
+   pure type(trial_t) function measure_trial(problem, proximal_weight, v, error, epsilon) result(t)
       type(affine_t), intent(in) :: problem
-      real(dp), intent(in) :: stiffness, epsilon
+      real(dp), intent(in) :: proximal_weight, epsilon
       real(dp), intent(in), dimension(problem%n + problem%m) :: v, error
 
       associate (n => problem%n, metric => problem%metric, centre => problem%centre)
-         t%error = sum((error/metric)**2)/stiffness + 2*epsilon
-         t%primal_step = stiffness*sum(((v(:n) - centre(:n))*metric(:n))**2)
-         t%dual_step = stiffness*sum(((v(n + 1:) - centre(n + 1:))*metric(n + 1:))**2)
+         t%error = sum((error/metric)**2)/proximal_weight + 2*epsilon
+         t%primal_step = proximal_weight*sum(((v(:n) - centre(:n))*metric(:n))**2)
+         t%dual_step = proximal_weight*sum(((v(n + 1:) - centre(n + 1:))*metric(n + 1:))**2)
          t%inner = sum(error*(v - centre))
-         t%unit = stiffness*problem%length**2
+         t%unit = proximal_weight*problem%length**2
       end associate
    end function measure_trial
 
    !> After the trial point v was accepted.
-   pure subroutine move_centre(problem, step, stiffness, v, error)
+   pure subroutine move_centre(problem, step, proximal_weight, v, error)
       type(affine_t), intent(inout) :: problem
       integer, intent(in) :: step
-      real(dp), intent(in) :: stiffness
+      real(dp), intent(in) :: proximal_weight
       real(dp), intent(in), dimension(problem%n + problem%m) :: v, error
 
       real(dp) :: normal
@@ -71,15 +71,15 @@ contains
       associate (n => problem%n, metric => problem%metric, centre => problem%centre)
          select case (step)
          case (extragradient)
-            centre = v - error/(stiffness*metric**2)
+            centre = v - error/(proximal_weight*metric**2)
          case (projection)
             ! The extragradient step, times the length that reaches the separating hyperplane.
-            normal = sum((metric*(centre - v) + error/(stiffness*metric))**2)
+            normal = sum((metric*(centre - v) + error/(proximal_weight*metric))**2)
             if (.not. normal > 0) return
-            normal = sum((metric**2*(centre - v) + error/stiffness)*(centre - v))/normal
-            centre = centre - normal*(centre - v + error/(stiffness*metric**2))
+            normal = sum((metric**2*(centre - v) + error/proximal_weight)*(centre - v))/normal
+            centre = centre - normal*(centre - v + error/(proximal_weight*metric**2))
          case (auxiliary)
-            centre(:n) = centre(:n) - error(:n)/(stiffness*metric(:n)**2)
+            centre(:n) = centre(:n) - error(:n)/(proximal_weight*metric(:n)**2)
             centre(n + 1:) = v(n + 1:)
          case default
             centre = v

@@ -10,12 +10,12 @@ module solve_state
    use kinds, only: dp, is_finite
    use outcomes, only: infeasible, out_of_memory, unaccepted, unbounded
    use presolve, only: allocate_presolve, presolve_t
-   use progress, only: tally_t
+   use progress, only: stall_counter_t
    use reductions, only: postsolve_multipliers
    implicit none
    private
-   public :: method_t, solve_t, allocate_solve, set_stiffness, set_typical_sizes, passes
-   public :: seek_certificate, first_stiffness, least_stiffness, patience, far
+   public :: method_t, solve_t, allocate_solve, set_proximal_weight, set_typical_sizes, passes
+   public :: seek_certificate, first_weight, least_weight, patience, far
    public :: first_attempt, only_test, restart, feasibility_phase
 
    !> What a solve is for; see recovery.py. Mirrored by `Attempt` in engine.py.
@@ -43,17 +43,17 @@ module solve_state
       type(method_t) :: method
       integer :: attempt
       real(dp), allocatable :: start(:) !! (x, y), as the user would see it
-      real(dp) :: stiffness             !! 1/c, in the scaled problem
+      real(dp) :: proximal_weight       !! 1/c, in the scaled problem
       logical :: on_path, warm
-      logical :: is_flat                !! M = 0
+      logical :: is_lp                  !! M = 0
       logical :: is_feasible = .false.  !! a feasibility phase has succeeded
       integer :: steps
-      type(tally_t) :: tally
+      type(stall_counter_t) :: stalls
       real(dp) :: polished_at, balance
    end type solve_t
 
    !> 1/c starts here, and falls to the least.
-   real(dp), parameter :: first_stiffness = 1.0e-9_dp, least_stiffness = 1.0e-14_dp
+   real(dp), parameter :: first_weight = 1.0e-9_dp, least_weight = 1.0e-14_dp
    !> Steps without progress, before a stall.
    integer, parameter :: patience = 8
    !> A point is far out at this many times the expected distance.
@@ -74,23 +74,23 @@ contains
       if (status /= 0) status = out_of_memory
    end subroutine allocate_solve
 
-   subroutine set_stiffness(self, stiffness)
+   subroutine set_proximal_weight(self, proximal_weight)
       type(solve_t), intent(inout) :: self
-      real(dp), intent(in) :: stiffness
+      real(dp), intent(in) :: proximal_weight
 
-      self%stiffness = stiffness
+      self%proximal_weight = proximal_weight
       associate (problem => self%engine%problem)
-         problem%weight = stiffness*problem%metric**2
+         problem%weight = proximal_weight*problem%metric**2
          if (self%method%proximal == 0) problem%weight(:problem%n) = 0
       end associate
-   end subroutine set_stiffness
+   end subroutine set_proximal_weight
 
    !> Tells the termination test the sizes that the present metric expects.
    subroutine set_typical_sizes(self)
       type(solve_t), intent(inout) :: self
 
       associate (test => self%kkt%test, e => self%engine, n => self%engine%problem%n)
-         test%typical = e%problem%length*e%problem%presence(:n)/e%problem%metric(:n)
+         test%typical = e%problem%length*e%problem%root_probability(:n)/e%problem%metric(:n)
          test%reference_size = abs(e%origin(:n)) + test%typical
          ! No ray passes through a variable with two bounds.
          where (is_finite(e%problem%upper(:n) - e%problem%lower(:n))) test%reference_size = &

@@ -1,7 +1,7 @@
 !> The Newton matrix of a sparse problem. Its pattern stays, whichever components are live.
 module sparse_system
    use affine, only: affine_t
-   use host, only: watch_t
+   use host, only: timer_t
    use kinds, only: dp, long
    use matrices, only: matrix_t, sparse_entries
    use outcomes, only: out_of_memory
@@ -31,7 +31,7 @@ contains
       integer(long) :: most
       integer :: used
 
-      most = stored(problem%top) + stored(problem%rows)*merge(1, 2, problem%symmetric)
+      most = stored(problem%matrix) + stored(problem%rows)*merge(1, 2, problem%symmetric)
       status = 0
       if (allocated(self%masked)) then
          if (size(self%masked) < most) call discard(self)
@@ -48,7 +48,7 @@ contains
          if (status /= 0) return
       end if
       used = 0
-      call take(problem%top, 0)
+      call take(problem%matrix, 0)
       self%of_top = used
       call take(problem%rows, problem%n)
       if (used /= self%count) self%analysed = .false.
@@ -110,14 +110,15 @@ contains
    end function stored
 
    !> `diagonal` includes `floors`; both are positive. `own` is the diagonal of M.
-   subroutine factorise_entries(self, problem, live, own, diagonal, floors, rule, watch, status)
+   subroutine factorise_entries(self, problem, in_system, own, diagonal, floors, rule, timer, &
+                                status)
       type(sparse_system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      logical, intent(in) :: live(problem%n + problem%m)
+      logical, intent(in) :: in_system(problem%n + problem%m)
       real(dp), intent(in) :: own(problem%n)
       real(dp), intent(in), dimension(problem%n + problem%m) :: diagonal, floors
       type(pivots_t), intent(inout) :: rule
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       integer :: k
@@ -125,22 +126,23 @@ contains
       associate (n => problem%n, count => self%count)
          if (.not. self%analysed) then
             call analyse_pattern(self%factor, n + problem%m, self%rows(:count), &
-                                 self%columns(:count), problem%symmetric, watch, status)
+                                 self%columns(:count), problem%symmetric, timer, status)
             self%analysed = status == 0
             if (status /= 0) return
          end if
          do k = 1, count
-            self%masked(k) = merge(self%entries(k), 0.0_dp, &
-                                   live(self%rows(k)) .and. live(self%columns(k)))
+            self%masked(k) = merge(self%entries(k), 0.0_dp, in_system(self%rows(k)) .and. &
+                                   in_system(self%columns(k)))
          end do
          self%diagonal(:n) = diagonal(:n)
-         if (problem%flat) self%masked(:self%of_top) = 0
-         if (.not. problem%flat) self%diagonal(:n) = diagonal(:n) + merge(own, 0.0_dp, live(:n))
+         if (problem%is_zero) self%masked(:self%of_top) = 0
+         if (.not. problem%is_zero) self%diagonal(:n) = diagonal(:n) + merge(own, 0.0_dp, &
+               in_system(:n))
          self%diagonal(n + 1:) = -diagonal(n + 1:)
          self%floors(:n) = floors(:n)
          self%floors(n + 1:) = -floors(n + 1:)
          call factorise_sparse(self%factor, problem%library, self%masked(:count), self%diagonal, &
-                               self%floors, rule, watch, status)
+                               self%floors, rule, timer, status)
       end associate
    end subroutine factorise_entries
 

@@ -1,6 +1,6 @@
 !> The arithmetic of a sparse L D U. Each supernode in turn takes the updates of those before it.
 module elimination
-   use host, only: is_halted, watch_t
+   use host, only: is_halted, timer_t
    use kinds, only: dp, long
    use lapack, only: lapack_t, multiply_transposed
    use panels, only: checked_pivot, factorise_panel, pivots_t
@@ -15,14 +15,14 @@ module elimination
 contains
 
    !> For a thin factor. `values` holds the matrix on entry, and L and U' on return.
-   subroutine eliminate_columns(layout, values, d, floors, rule, column, watch, finished)
+   subroutine eliminate_columns(layout, values, d, floors, rule, column, timer, finished)
       type(layout_t), intent(in) :: layout
       real(dp), contiguous, intent(inout) :: values(:)
       real(dp), intent(out) :: d(layout%n)
       real(dp), intent(in) :: floors(layout%n)
       type(pivots_t), intent(inout) :: rule
       real(dp), intent(out) :: column(layout%n) !! scratch
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       logical, intent(out) :: finished
 
       integer(long) :: here, there, across
@@ -33,7 +33,7 @@ contains
       associate (starts => layout%row_starts, rows => layout%rows)
          do j = 1, layout%n
             if (iand(j, 4095) == 0) then
-               if (is_halted(watch)) return
+               if (is_halted(timer)) return
             end if
             do side = 0, layout%sides - 1
                ! The value in row rows(p) of this column is values(here + p).
@@ -64,7 +64,7 @@ contains
    end subroutine eliminate_columns
 
    !> As `eliminate_columns`, on dense panels.
-   subroutine eliminate_supernodes(layout, library, values, d, floors, rule, local, work, watch, &
+   subroutine eliminate_supernodes(layout, library, values, d, floors, rule, local, work, timer, &
                                    finished)
       type(layout_t), intent(in) :: layout
       type(lapack_t), intent(in) :: library
@@ -74,7 +74,7 @@ contains
       type(pivots_t), intent(inout) :: rule
       integer, intent(out) :: local(layout%n, 2) !! scratch
       real(dp), contiguous, intent(inout) :: work(:) !! min(widest, tallest) (widest + tallest)
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       logical, intent(out) :: finished
 
       integer :: s, k, u, p, top, tall, height, width, block, last
@@ -86,7 +86,7 @@ contains
             height = starts(s + 1) - starts(s)
             width = first(s + 1) - first(s)
             if (height > widest .or. iand(s, 1023) == 0) then
-               if (is_halted(watch)) return
+               if (is_halted(timer)) return
             end if
             do p = 1, height
                local(rows(starts(s) + p - 1), 1) = p

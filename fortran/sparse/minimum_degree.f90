@@ -4,7 +4,7 @@
 !> The other nodes are "variables". Those with the same neighbours merge, and add their weights.
 module minimum_degree
    use graphs, only: graph_t
-   use host, only: is_halted, watch_t
+   use host, only: is_halted, timer_t
    use outcomes, only: interrupted, out_of_memory
    implicit none
    private
@@ -28,9 +28,9 @@ module minimum_degree
 contains
 
    !> order(k) is the node to eliminate k-th. The graph is overwritten.
-   subroutine find_order(graph, watch, order, status)
+   subroutine find_order(graph, timer, order, status)
       type(graph_t), intent(inout) :: graph
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, allocatable, intent(out) :: order(:)
       integer, intent(out) :: status
 
@@ -48,7 +48,7 @@ contains
       call begin(q, graph)
       do while (q%remaining > 0)
          if (iand(q%created, 255) == 255) then
-            if (is_halted(watch)) status = interrupted
+            if (is_halted(timer)) status = interrupted
             if (status /= 0) return
          end if
          do while (q%head(q%lowest) == 0)

@@ -4,7 +4,7 @@
 !> definite, though not symmetric, when some rows are negated.
 module sparse_factor
    use elimination, only: eliminate_columns, eliminate_supernodes
-   use host, only: watch_t
+   use host, only: timer_t
    use kinds, only: dp, long
    use lapack, only: add_block_product, lapack_t
    use outcomes, only: interrupted, out_of_memory
@@ -28,15 +28,15 @@ contains
 
    !> `rows` and `columns` list the entries off the diagonal; one triangle if `symmetric`.
    !> Repeated entries are summed.
-   subroutine analyse_pattern(self, n, rows, columns, symmetric, watch, status)
+   subroutine analyse_pattern(self, n, rows, columns, symmetric, timer, status)
       type(sparse_factor_t), intent(out) :: self
       integer, intent(in) :: n
       integer, contiguous, intent(in) :: rows(:), columns(:)
       logical, intent(in) :: symmetric
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
-      call find_layout(self%layout, n, rows, columns, symmetric, watch, status)
+      call find_layout(self%layout, n, rows, columns, symmetric, timer, status)
       if (status /= 0) return
       associate (layout => self%layout, tallest => int(self%layout%tallest, long))
          allocate (self%values(layout%offset(layout%supernodes + 1)), self%d(n), self%floors(n), &
@@ -48,12 +48,12 @@ contains
    end subroutine analyse_pattern
 
    !> `entries` are in the order analysed. `floors` are as for `checked_pivot`.
-   subroutine factorise_sparse(self, library, entries, diagonal, floors, rule, watch, status)
+   subroutine factorise_sparse(self, library, entries, diagonal, floors, rule, timer, status)
       type(sparse_factor_t), intent(inout) :: self
       type(lapack_t), intent(in) :: library
       real(dp), contiguous, intent(in) :: entries(:), diagonal(:), floors(:)
       type(pivots_t), intent(inout) :: rule
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       integer(long) :: p
@@ -77,11 +77,11 @@ contains
             end do
          end do
          if (layout%thin) then
-            call eliminate_columns(layout, self%values, self%d, self%floors, rule, self%x, watch, &
+            call eliminate_columns(layout, self%values, self%d, self%floors, rule, self%x, timer, &
                                    finished)
          else
             call eliminate_supernodes(layout, library, self%values, self%d, self%floors, rule, &
-                                      self%local, self%work, watch, finished)
+                                      self%local, self%work, timer, finished)
          end if
       end associate
       status = merge(0, interrupted, finished)

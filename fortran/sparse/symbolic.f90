@@ -6,7 +6,7 @@
 module symbolic
    use elimination_tree, only: count_columns, find_parents, find_postorder
    use graphs, only: build_graph, graph_t
-   use host, only: fits, watch_t
+   use host, only: fits, timer_t
    use kinds, only: dp, long
    use minimum_degree, only: find_order
    use outcomes, only: out_of_memory
@@ -36,12 +36,12 @@ module symbolic
 contains
 
    !> `rows` and `columns` list the entries off the diagonal; one triangle if `symmetric`.
-   subroutine find_layout(self, n, rows, columns, symmetric, watch, status)
+   subroutine find_layout(self, n, rows, columns, symmetric, timer, status)
       type(layout_t), intent(out) :: self
       integer, intent(in) :: n
       integer, contiguous, intent(in) :: rows(:), columns(:)
       logical, intent(in) :: symmetric
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       type(graph_t) :: graph
@@ -52,24 +52,24 @@ contains
       allocate (self%place(n), self%first(n + 1), parent(n), counts(n), owner(n), &
                 scratch(3*int(n, long) + 1), stat=status)
       if (status /= 0) status = out_of_memory
-      if (status == 0) call order_nodes(self, rows, columns, watch, graph, parent, scratch, status)
+      if (status == 0) call order_nodes(self, rows, columns, timer, graph, parent, scratch, status)
       if (status /= 0) return
       call count_columns(graph, parent, counts, scratch)
       self%entries = sum(real(counts, dp))
       self%work = sum(real(counts, dp)**2)
       self%thin = self%work < thick*self%entries
       call group_columns(self, parent, counts, owner)
-      call reserve(self, counts, size(rows), watch, status)
+      call reserve(self, counts, size(rows), timer, status)
       if (status == 0) call list_rows(self, graph, parent, owner, scratch(:n), scratch(n + 1:2*n))
       if (status == 0) call list_updates(self, owner, scratch, status)
       if (status == 0) call find_slots(self, rows, columns, owner)
    end subroutine find_layout
 
    !> Sets `place`, and leaves the graph and its tree in those numbers.
-   subroutine order_nodes(self, rows, columns, watch, graph, parent, scratch, status)
+   subroutine order_nodes(self, rows, columns, timer, graph, parent, scratch, status)
       type(layout_t), intent(inout) :: self
       integer, contiguous, intent(in) :: rows(:), columns(:)
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       type(graph_t), intent(out) :: graph
       integer, intent(out) :: parent(self%n), scratch(0:self%n), status
 
@@ -80,7 +80,7 @@ contains
          self%place(j) = j
       end do
       call relabel()
-      if (status == 0) call find_order(graph, watch, order, status)
+      if (status == 0) call find_order(graph, timer, order, status)
       if (status /= 0) return
       do j = 1, self%n
          self%place(order(j)) = j
@@ -140,10 +140,10 @@ contains
    end subroutine group_columns
 
    !> Sizes the panels, and refuses a factor that would not fit before any of it is made.
-   subroutine reserve(self, counts, given, watch, status)
+   subroutine reserve(self, counts, given, timer, status)
       type(layout_t), intent(inout) :: self
       integer, intent(in) :: counts(self%n), given
-      type(watch_t), intent(inout) :: watch
+      type(timer_t), intent(inout) :: timer
       integer, intent(out) :: status
 
       integer(long) :: listed
@@ -167,7 +167,7 @@ contains
             self%offset(s + 1) = self%offset(s) + int(height, long)*width*self%sides
          end do
          status = 1
-         if (fits(watch, 8.0_dp*self%offset(last) + 12.0_dp*listed) .and. listed < huge(1)) then
+         if (fits(timer, 8.0_dp*self%offset(last) + 12.0_dp*listed) .and. listed < huge(1)) then
             allocate (self%rows(listed - 1), stat=status)
          end if
          if (status /= 0) status = out_of_memory

@@ -26,9 +26,9 @@ module affine_scenario
    end type block_t
 
    type :: member_t
-      type(block_t) :: top, rows
+      type(block_t) :: matrix, rows
       type(system_t), allocatable :: system
-      integer, allocatable :: sides(:)
+      integer, allocatable :: active(:)
       real(dp), allocatable :: r(:), metric(:) !! the metric belongs to that r
    end type member_t
 
@@ -47,7 +47,7 @@ contains
       integer, intent(in) :: columns, n, rows, m
       integer, intent(out) :: status
 
-      call cut_block(self%top, top, columns, n, columns, n, status)
+      call cut_block(self%matrix, top, columns, n, columns, n, status)
       if (status == 0) call cut_block(self%rows, matrix, rows, m, columns, n, status)
       if (status == 0) allocate (self%r(n), self%metric(n + m), self%system, stat=status)
       if (status == 0) call allocate_system(self%system, n, m, status)
@@ -104,7 +104,7 @@ contains
          else
             call solve_at(self, e, q, z, error, found, status)
          end if
-         if (status == 0 .and. is_halted(e%watch)) status = interrupted
+         if (status == 0 .and. is_halted(e%timer)) status = interrupted
          if (found) found = rows_hold(e, x_k)
          if (.not. found) misses = misses + 1
          if (.not. found) cycle
@@ -116,7 +116,7 @@ contains
          if (found) outcome = accepted
          if (found) exit
       end do
-      if (outcome /= accepted .and. allocated(self%sides)) deallocate (self%sides)
+      if (outcome /= accepted .and. allocated(self%active)) deallocate (self%active)
       if (outcome /= accepted .and. status /= 0) outcome = status
       call move_alloc(e%system, self%system)
    end subroutine find_pair
@@ -133,15 +133,15 @@ contains
 
       status = 0
       associate (problem => e%problem, n => e%problem%n, metric => self%metric)
-         problem%top = self%top%view
+         problem%matrix = self%matrix%view
          problem%rows = self%rows%view
-         problem%flat = flat
+         problem%is_zero = flat
          if (self%r(1) <= 0) call load_system(e%system, problem, status)
          if (status /= 0) return
          if (any(abs(self%r - r) > 0)) then
             self%r = r
             do j = 1, n
-               metric(j) = sqrt(r(j) + merge(0.0_dp, abs(diagonal_entry(problem%top, j)), flat))
+               metric(j) = sqrt(r(j) + merge(0.0_dp, abs(diagonal_entry(problem%matrix, j)), flat))
             end do
             e%scratch(:n) = 1/metric(:n)
             call row_norms(problem%rows, e%scratch(:n), metric(n + 1:))
@@ -172,15 +172,15 @@ contains
          problem%length = max(maxval(abs(v(:n) - centre)*problem%metric(:n)), &
                               maxval(abs(q)/problem%metric(:n)), &
                               maxval(abs(v(n + 1:))*problem%metric(n + 1:)))
-         warm = allocated(self%sides)
+         warm = allocated(self%active)
          if (.not. warm) call widen_length(problem, v, values)
          if (problem%length <= 0) problem%length = 1
-         if (warm) e%pieces%side = self%sides
+         if (warm) e%active_set%active = self%active
          call solve_exactly(e, warm, found, status)
-         if (found .and. .not. warm) allocate (self%sides(size(v)), stat=status)
+         if (found .and. .not. warm) allocate (self%active(size(v)), stat=status)
          if (found .and. status /= 0) status = out_of_memory
          found = found .and. status == 0
-         if (found) self%sides = e%pieces%side
+         if (found) self%active = e%active_set%active
          if (.not. found) v(n + 1:) = 0
          problem%centre(n + 1:) = v(n + 1:)
          call evaluate(problem, v, values)
@@ -216,13 +216,13 @@ contains
       associate (problem => e%problem, n => e%problem%n, x => e%trial(:e%problem%n), &
                  y => e%trial(e%problem%n + 1:), target => e%unit(:e%problem%n), &
                  force => e%scratch(:e%problem%n))
-         call multiply(problem%library, problem%top, x, force)
+         call multiply(problem%library, problem%matrix, x, force)
          target = x - length*((force + q)/self%r + (x - z))
          force = 0
          y = y*length
          call solve_at(self, e, force, target, error, found, status)
          y = y/length
-         call multiply(problem%library, problem%top, x, force)
+         call multiply(problem%library, problem%matrix, x, force)
          error = (force + q)/self%r + (x - z) + (error + (target - x))/length
       end associate
    end subroutine contract
@@ -260,7 +260,7 @@ contains
 
       associate (n => e%problem%n, x => e%trial(:e%problem%n), terms => e%scratch(:e%problem%n), &
                  r => e%problem%weight(:e%problem%n))
-         call multiply_magnitudes(e%problem%top, x, terms)
+         call multiply_magnitudes(e%problem%matrix, x, terms)
          terms = terms + abs(q) + r*(abs(x) + abs(z))
          own = sum(terms**2/r)
          call add_transposed_magnitudes(e%problem%rows, e%trial(n + 1:), terms)

@@ -4,7 +4,7 @@
 !> only the first `width` variables.
 module expectations
    use kinds, only: dp
-   use threading, only: affordable
+   use threading, only: thread_count
    use vectors, only: dot
    implicit none
    private
@@ -18,7 +18,7 @@ contains
    integer function team(threads, width, count)
       integer, intent(in) :: threads, width, count
 
-      team = affordable(merge(threads, 1, real(width, dp)*count > parallel_size))
+      team = thread_count(merge(threads, 1, real(width, dp)*count > parallel_size))
    end function team
 
    !> For each scenario, the weighted inner products of b with k arrays.

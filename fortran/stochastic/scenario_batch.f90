@@ -4,42 +4,42 @@ module scenario_batch
    use omp_lib, only: omp_get_thread_num
    use affine_scenario, only: adopt_matrices, find_pair, member_t
    use engine, only: allocate_engine, engine_t
-   use host, only: host_t, is_halted, new_watch, watch_t
+   use host, only: host_t, is_halted, new_timer, timer_t
    use kinds, only: dp
    use lapack, only: lapack_t
    use matrices, only: matrix_t
    use outcomes, only: accepted, interrupted
-   use threading, only: affordable
+   use threading, only: thread_count
    implicit none
    private
-   public :: forest_t, forest_record_t, open_forest, solve_forest
+   public :: scenario_batch_t, batch_record_t, open_batch, solve_scenario_batch
 
    !> Mirrored by `ForestRecord` in engine_solver.py. The matrices are block diagonal, and the other
    !> arrays list one scenario after another.
-   type, bind(c) :: forest_record_t
+   type, bind(c) :: batch_record_t
       integer(c_int) :: n, count, symmetric, threads
       real(dp) :: length !! of a fixed-point step; 0 for Newton's method
-      type(matrix_t) :: top, rows
+      type(matrix_t) :: matrix, rows
       type(c_ptr) :: starts !! the number of rows before each scenario, and in all
       type(c_ptr) :: q, lower, upper, row_lower, row_upper
       type(c_ptr) :: x, y   !! the last solutions
       type(host_t) :: host
       type(lapack_t) :: lapack
-   end type forest_record_t
+   end type batch_record_t
 
-   type :: forest_t
-      type(forest_record_t), pointer :: record
+   type :: scenario_batch_t
+      type(batch_record_t), pointer :: record
       type(member_t), allocatable :: members(:)
       integer, pointer, contiguous :: starts(:)
       real(dp), pointer, contiguous, dimension(:, :) :: q, lower, upper, x
       real(dp), pointer, contiguous, dimension(:) :: row_lower, row_upper, y
-   end type forest_t
+   end type scenario_batch_t
 
 contains
 
-   subroutine open_forest(self, record, status)
-      type(forest_t), target, intent(out) :: self
-      type(forest_record_t), pointer, intent(in) :: record
+   subroutine open_batch(self, record, status)
+      type(scenario_batch_t), target, intent(out) :: self
+      type(batch_record_t), pointer, intent(in) :: record
       integer, intent(out) :: status
 
       integer :: s
@@ -57,15 +57,16 @@ contains
          allocate (self%members(count), stat=status)
          do s = 1, count
             if (status /= 0) return
-            call adopt_matrices(self%members(s), record%top, record%rows, (s - 1)*n, n, &
+            call adopt_matrices(self%members(s), record%matrix, record%rows, (s - 1)*n, n, &
                                 self%starts(s), self%starts(s + 1) - self%starts(s), status)
          end do
       end associate
-   end subroutine open_forest
+   end subroutine open_batch
 
    !> As `solve_stack`, but with an outcome for each scenario.
-   subroutine solve_forest(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, outcomes)
-      type(forest_t), intent(inout) :: self
+   subroutine solve_scenario_batch(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, &
+                                   e, outcomes)
+      type(scenario_batch_t), intent(inout) :: self
       integer, intent(in) :: n, shared, count
       real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
       real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
@@ -74,32 +75,32 @@ contains
       if (min(self%record%threads, count) <= 1) then
          call work(.true.)
       else
-         !$omp parallel num_threads(affordable(min(self%record%threads, count))) default(shared)
+         !$omp parallel num_threads(thread_count(min(self%record%threads, count))) default(shared)
          call work(omp_get_thread_num() == 0)
          !$omp end parallel
       end if
 
    contains
 
-      recursive subroutine work(leads)
-         logical, intent(in) :: leads
+      recursive subroutine work(is_main)
+         logical, intent(in) :: is_main
 
          type(engine_t) :: own
-         type(watch_t) :: watch
+         type(timer_t) :: timer
          integer :: s
 
-         watch = new_watch(self%record%host, seconds, leads)
+         timer = new_timer(self%record%host, seconds, is_main)
          !$omp do schedule(dynamic, 1 + min(count/64, 256/n))
          do s = 1, count
             outcomes(s) = interrupted
-            if (.not. is_halted(watch)) call select_scenario(self, s, own, outcomes(s))
+            if (.not. is_halted(timer)) call select_scenario(self, s, own, outcomes(s))
             if (outcomes(s) /= accepted) cycle
-            own%watch = watch
+            own%timer = timer
             e(:shared, s) = x_k(:, s)
             e(shared + 1:, s) = z(shared + 1:, s)
             call find_pair(self%members(s), own, self%q(:, s), z(:, s), e(:, s), r(:, s), sigma, &
                            self%record%length, d(:, s), outcomes(s))
-            watch = own%watch
+            timer = own%timer
             w_hat(:, s) = own%trial(:n)
             e(:, s) = e(:, s) - w_hat(:, s)
             d(:, s) = e(:, s) + d(:, s)
@@ -110,11 +111,11 @@ contains
          !$omp end do
       end subroutine work
 
-   end subroutine solve_forest
+   end subroutine solve_scenario_batch
 
    !> Gives the thread's engine the size, the limits and the last solution of a scenario.
    subroutine select_scenario(self, s, own, status)
-      type(forest_t), intent(in) :: self
+      type(scenario_batch_t), intent(in) :: self
       integer, intent(in) :: s
       type(engine_t), intent(inout) :: own
       integer, intent(out) :: status
@@ -123,7 +124,7 @@ contains
 
       status = 0
       associate (n => self%record%n, first => self%starts(s) + 1, last => self%starts(s + 1))
-         fits = allocated(own%pieces%step)
+         fits = allocated(own%active_set%step)
          if (fits) fits = own%problem%m == last - first + 1
          if (.not. fits) call allocate_engine(own, n, last - first + 1, status)
          if (status /= 0) return

@@ -2,11 +2,11 @@
 module stack
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
    use omp_lib, only: omp_get_thread_num
-   use host, only: host_t, is_aborted, look_up, new_watch, watch_t
+   use host, only: check_timer, host_t, is_aborted, new_timer, timer_t
    use kinds, only: dp
    use lapack, only: lapack_t
    use scenario, only: allocate_scenario, scenario_t, solve_scenario
-   use threading, only: affordable
+   use threading, only: thread_count
    implicit none
    private
    public :: stack_t, solve_stack
@@ -45,30 +45,30 @@ contains
       if (min(self%threads, count) <= 1) then
          call work(.true.)
       else
-         !$omp parallel num_threads(affordable(min(self%threads, count))) default(shared)
+         !$omp parallel num_threads(thread_count(min(self%threads, count))) default(shared)
          call work(omp_get_thread_num() == 0)
          !$omp end parallel
       end if
 
    contains
 
-      recursive subroutine work(leads)
-         logical, intent(in) :: leads
+      recursive subroutine work(is_main)
+         logical, intent(in) :: is_main
 
          type(scenario_t) :: one
-         type(watch_t) :: watch
+         type(timer_t) :: timer
          real(dp), pointer, contiguous :: t(:, :)
          logical :: passed
          integer :: s, status
 
          call c_f_pointer(self%t, t, [self%k, count])
          call prepare(self, n, one, status)
-         watch = new_watch(self%host, seconds, leads)
+         timer = new_timer(self%host, seconds, is_main)
          !$omp do schedule(dynamic, 1 + min(count/64, 4096/(n*self%k)))
          do s = 1, count
-            call look_up(watch)
+            call check_timer(timer)
             steps(s) = merge(out_of_time, out_of_memory, status == 0)
-            if (status /= 0 .or. watch%expired) cycle
+            if (status /= 0 .or. timer%expired) cycle
             if (is_aborted(self%host)) cycle
             call select_scenario(self, s, r(:, s), one)
             one%v = z(:, s)

@@ -8,7 +8,7 @@
 module interior_newton
    use kinds, only: dp, infinity, is_finite
    use saddle_system, only: multiply_jacobian
-   use affine_solver, only: session_t
+   use affine_solver, only: solver_t
    implicit none
    private
    public :: nearest_pair, sum_residuals, eliminate_walls, recover_walls
@@ -57,9 +57,9 @@ contains
 
    !> The session holds the rows alone, whose values at x = 0 are `origin`. `u` is T(x), and
    !> `spring` is the stiffness that ties a variable without bounds to the centre.
-   subroutine sum_residuals(session, one, origin, limits, last, centre, step, shift, spring, x, p, &
+   subroutine sum_residuals(solver, one, origin, limits, last, centre, step, shift, spring, x, p, &
                             u, y, stiffness, first, second, error)
-      type(session_t), intent(inout) :: session
+      type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: one(:), origin(:), limits(:, :), last(:, :), centre(:)
       real(dp), intent(in) :: step, shift, spring
       real(dp), contiguous, intent(in) :: x(:), p(:, :), u(:)
@@ -69,11 +69,10 @@ contains
       real(dp) :: slope, position
       integer :: j, side
 
-      associate (n => size(x), z => session%solve%engine%trial, &
-                 product => session%solve%engine%error)
+      associate (n => size(x), z => solver%solve%engine%trial, product => solver%solve%engine%error)
          z = p(:, 2) - p(:, 1)
          z(:n) = x
-         call multiply_jacobian(session, one, z, product)
+         call multiply_jacobian(solver, one, z, product)
          first = u + (p(:n, 2) - p(:n, 1)) + product(:n)
          where (.not. (is_finite(limits(:n, 1)) .or. is_finite(limits(:n, 2))))
             first = first + spring*(x - centre)

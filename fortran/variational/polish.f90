@@ -2,7 +2,7 @@
 module polish
    use kinds, only: dp, eps, is_finite
    use saddle_system, only: multiply_jacobian
-   use affine_solver, only: session_t
+   use affine_solver, only: solver_t
    implicit none
    private
    public :: find_sides, pose_polish, finish_polish
@@ -28,8 +28,8 @@ contains
 
    !> The step from `base` solves K d = right_side over the free entries. `offset` is the scaled
    !> value from which each row is measured.
-   subroutine pose_polish(session, one, offset, lower, upper, z, h, base, free, right_side)
-      type(session_t), intent(inout) :: session
+   subroutine pose_polish(solver, one, offset, lower, upper, z, h, base, free, right_side)
+      type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: one(:), offset(:), lower(:), upper(:), z(:), h(:)
       real(dp), contiguous, intent(out) :: base(:), right_side(:)
       integer, intent(out) :: free(:)
@@ -37,7 +37,7 @@ contains
       real(dp) :: limit
       integer :: j, side
 
-      associate (n => session%solve%engine%problem%n, move => session%solve%engine%error)
+      associate (n => solver%solve%engine%problem%n, move => solver%solve%engine%error)
          do j = 1, size(z)
             side = side_of(z(j) - h(j), lower(j), upper(j))
             free(j) = merge(1, 0, (side == 0) .eqv. (j <= n))
@@ -45,7 +45,7 @@ contains
             if (free(j) == 0) base(j) = merge(merge(upper(j), lower(j), side > 0), 0.0_dp, j <= n)
          end do
          move = base - z
-         call multiply_jacobian(session, one, move, right_side)
+         call multiply_jacobian(solver, one, move, right_side)
          right_side = -(h + right_side)
          do j = n + 1, size(z)
             if (free(j) == 0) cycle

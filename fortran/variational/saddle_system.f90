@@ -9,8 +9,8 @@ module saddle_system
    use affine_kkt, only: natural_residual
    use kinds, only: dp
    use matrices, only: add_transposed_magnitudes, multiply, multiply_magnitudes
-   use newton_system, only: factorise, first_boost, load_system, solve_system, true_error
-   use affine_solver, only: session_t
+   use newton_system, only: factorise, first_regularisation, load_system, solve_system, true_error
+   use affine_solver, only: solver_t
    use termination, only: allow_for_zeros, measure, set_sizes
    use vectors, only: dot
    implicit none
@@ -20,12 +20,12 @@ module saddle_system
 contains
 
    !> product <- K z.
-   subroutine multiply_jacobian(session, one, z, product)
-      type(session_t), intent(inout) :: session
+   subroutine multiply_jacobian(solver, one, z, product)
+      type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: one(:), z(:)
       real(dp), contiguous, intent(out) :: product(:)
 
-      associate (e => session%solve%engine, n => session%solve%engine%problem%n)
+      associate (e => solver%solve%engine, n => solver%solve%engine%problem%n)
          e%scratch = one*z
          call multiply_saddle(e%problem, e%scratch, product)
          product = one*product
@@ -34,15 +34,15 @@ contains
    end subroutine multiply_jacobian
 
    !> terms <- |K| |z|.
-   subroutine sum_terms(session, one, z, terms)
-      type(session_t), intent(inout) :: session
+   subroutine sum_terms(solver, one, z, terms)
+      type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: one(:), z(:)
       real(dp), contiguous, intent(out) :: terms(:)
 
-      associate (v => session%solve%engine%scratch, problem => session%solve%engine%problem, &
-                 n => session%solve%engine%problem%n)
+      associate (v => solver%solve%engine%scratch, problem => solver%solve%engine%problem, &
+                 n => solver%solve%engine%problem%n)
          v = one*z
-         call multiply_magnitudes(problem%top, v(:n), terms(:n))
+         call multiply_magnitudes(problem%matrix, v(:n), terms(:n))
          call add_transposed_magnitudes(problem%rows, v(n + 1:), terms(:n))
          call multiply_magnitudes(problem%rows, v(:n), terms(n + 1:))
          terms = one*terms
@@ -50,8 +50,8 @@ contains
    end subroutine sum_terms
 
    !> Solves with K + diag(d) over the live components. `error` is the relative residual.
-   subroutine solve_jacobian(session, one, d, live, u, error, status)
-      type(session_t), intent(inout) :: session
+   subroutine solve_jacobian(solver, one, d, live, u, error, status)
+      type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: one(:), d(:)
       integer, contiguous, intent(in) :: live(:)
       real(dp), contiguous, intent(inout) :: u(:)
@@ -62,20 +62,20 @@ contains
 
       error = 1
       status = 0
-      associate (e => session%solve%engine, n => session%solve%engine%problem%n)
+      associate (e => solver%solve%engine, n => solver%solve%engine%problem%n)
          e%problem%metric = 1/one
          e%problem%monotone = .false.
          if (.not. e%scaled) call load_system(e%system, e%problem, status)
          e%scaled = status == 0
-         e%system%next_boost = first_boost/100
+         e%system%next_regularisation = first_regularisation/100
          e%system%d = d*e%problem%metric**2
-         e%system%live = live /= 0
+         e%system%in_system = live /= 0
          u = u*e%problem%metric
          u(n + 1:) = -u(n + 1:)
-         if (status == 0) call factorise(e%system, e%problem, e%watch, status)
+         if (status == 0) call factorise(e%system, e%problem, e%timer, status)
          if (status == 0) then
             e%scratch = u
-            call solve_system(e%system, e%problem, e%watch, u, accuracy, error, status)
+            call solve_system(e%system, e%problem, e%timer, u, accuracy, error, status)
             error = true_error(e%system, e%problem, e%scratch, u)
          end if
          u = u*e%problem%metric
@@ -84,9 +84,9 @@ contains
 
    !> The termination test at z, for a Jacobian from nearby. All but z is in the user's units.
    !> The results are left in the session's `kkt`.
-   subroutine measure_kkt(session, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
+   subroutine measure_kkt(solver, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
                           only_test)
-      type(session_t), intent(inout) :: session
+      type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: one(:), lower(:), upper(:), start(:), first_f(:)
       real(dp), contiguous, intent(in) :: z(:), g(:), f(:), jty(:), noise(:)
       real(dp), intent(in) :: length
@@ -94,8 +94,8 @@ contains
 
       real(dp) :: at_zero
 
-      associate (kkt => session%solve%kkt, test => session%solve%kkt%test, &
-                 problem => session%solve%engine%problem, n => session%solve%engine%problem%n)
+      associate (kkt => solver%solve%kkt, test => solver%solve%kkt%test, &
+                 problem => solver%solve%engine%problem, n => solver%solve%engine%problem%n)
          problem%metric = 1/one
          kkt%lower = lower
          kkt%upper = upper
@@ -107,13 +107,13 @@ contains
          if (only_test) call allow_for_zeros(test, kkt%v, lower, upper)
          test%reference_size = abs(start) + test%typical
          ! A far start may have a huge F, so F extrapolated to 0 counts if that is smaller.
-         call multiply(problem%library, problem%top, kkt%v(:n), test%reference_gradient)
+         call multiply(problem%library, problem%matrix, kkt%v(:n), test%reference_gradient)
          at_zero = maxval(abs(f - test%reference_gradient))
          test%reference_gradient = min(abs(first_f), at_zero)
          test%noise = noise
          call set_sizes(test, kkt%v(:n))
          call measure(test, kkt%v(:n), kkt%v(n + 1:), f, jty, g, abs(dot(n, f, kkt%v)), &
-                      [problem%rows], lower, upper, kkt%residuals, problem%top)
+                      [problem%rows], lower, upper, kkt%residuals, problem%matrix)
          kkt%merit = natural_residual(kkt, problem)
       end associate
    end subroutine measure_kkt

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from hybridprox import _core
-from hybridprox._methods.affine import Session
+from hybridprox._methods.affine import AffineSolver
 
 
 def pattern(random, m, n):
@@ -39,7 +39,7 @@ def factor(seed, folder):
         elif random.random() < 0.5:
             top *= 10.0 ** random.uniform(-150, 150, top.shape)
         forms = sparse.csr_array(top), sparse.csr_array(rows)
-        session = session or Session(*forms, False)
+        session = session or AffineSolver(*forms, False)
         session.load(*forms, None)
         for share in (1, random.random()):
             d = 10 ** random.uniform(-3, 1, n + m) * (is_definite or random.random() < 0.5)

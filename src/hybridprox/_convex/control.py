@@ -8,7 +8,7 @@ import numpy as np
 from .._methods import certificates
 from .._methods.monitor import Monitor
 from .._native.outcomes import Outcome
-from .._native.progress import LAST_PATIENCE, Tallies
+from .._native.progress import LAST_PATIENCE, StallCounters
 from .._problem.types import Mask, Records
 from .batch import Batch
 from .methods import Rows
@@ -58,7 +58,7 @@ class Control:
         batch.progress["gamma"] = options.c or schedule.gamma
         #: The progress records of the previous iteration.
         self.before = batch.progress[:0]
-        self.tallies = Tallies(len(batch), final)
+        self.stall_counters = StallCounters(len(batch), final)
         #: The least residual of the termination test that counted as progress.
         self.least = np.full(len(batch), np.inf)
 
@@ -66,7 +66,7 @@ class Control:
         if self.monitor.listening:
             self._report(batch, k)
         if k == 0:
-            self.tallies.record[:] = batch.progress["least_miss"]
+            self.stall_counters.least[:] = batch.progress["least_miss"]
             if batch.outcome.min() <= Outcome.UNACCEPTED:
                 suspect = batch.progress["travel"] > FAR
                 if batch.program.inner != Inner.LBFGSB:
@@ -84,7 +84,7 @@ class Control:
                 if self.adaptive:
                     self._adapt(batch, rows, now, before, slow)
             else:
-                self.tallies.idle[rows] = self.tallies.hopeless[rows] = 0
+                self.stall_counters.without_progress[rows] = self.stall_counters.failures[rows] = 0
         else:
             return
         self.before = batch.progress.copy()
@@ -106,29 +106,32 @@ class Control:
     def _watch(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
         """Ends each start that has no solution, or no prospect of coming nearer to one."""
         # A miss in new units is taken at its last ratio to the record, so it is no progress.
-        tallies, miss = self.tallies, now["least_miss"]
-        record = tallies.record[rows]
+        stall_counters, miss = self.stall_counters, now["least_miss"]
+        record = stall_counters.least[rows]
         with np.errstate(all="ignore"):
             rebased = np.fmin(record * miss / before["least_miss"], miss)
         record = np.where(now["revisions"] > before["revisions"], rebased, record)
         # Halving the residuals of the termination test is progress in any units.
         residual = np.maximum(np.maximum(now["primal"], now["dual"]), now["gap"])
-        tallies.record[rows] = np.where(residual > self.least[rows] / 2, record, np.inf)
+        stall_counters.least[rows] = np.where(residual > self.least[rows] / 2, record, np.inf)
         stuck = (now["outcome"] == Outcome.UNACCEPTED) | (
             now["gamma"] >= self.schedule.largest_gamma
         )
         stuck |= (now["c"] >= self.schedule.largest_c) & (now["slackness"] >= now["miss"])
-        tallies.note(miss, stuck, rows)
-        count = tallies.idle[rows]
+        stall_counters.count(miss, stuck, rows)
+        count = stall_counters.without_progress[rows]
         self.least[rows] = np.minimum(self.least[rows], np.where(count, np.inf, residual))
         far = now["travel"] > np.maximum(FAR, 1.5 * before["travel"])
         suspect = (far | (count >= SUSPICION)) & (now["outcome"] <= Outcome.UNACCEPTED)
         if not suspect.any():
             return
         for start in np.arange(len(batch))[rows][suspect].tolist():
-            if tallies.idle[start] < 4 * LAST_PATIENCE or tallies.idle[start] % LAST_PATIENCE == 0:
+            if (
+                stall_counters.without_progress[start] < 4 * LAST_PATIENCE
+                or stall_counters.without_progress[start] % LAST_PATIENCE == 0
+            ):
                 seek_certificate(batch, start)
-            stalls = tallies.hopeless[start] >= tallies.patience
+            stalls = stall_counters.failures[start] >= stall_counters.patience
             if stalls and batch.outcome[start] <= Outcome.UNACCEPTED:
                 batch.outcome[start] = Outcome.STALLED
 

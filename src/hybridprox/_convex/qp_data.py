@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from .. import _core
-from .._methods.affine import Session, stored_forms
+from .._methods.affine import AffineSolver, stored_forms
 from .._problem import checks, matrices
 from .._problem.region import Region, listed
 from .._problem.types import Array, Matrix
@@ -161,9 +161,9 @@ def _on_pattern(name: str, matrix: Matrix, pattern: Matrix, strict: bool = True)
     return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
 
-def require_convex(session: Session, P: Matrix, A: Matrix, seconds: float = math.inf) -> Matrix:
+def require_convex(solver: AffineSolver, P: Matrix, A: Matrix, seconds: float = math.inf) -> Matrix:
     """Checks the P that the session holds. Returns it, made exactly symmetric."""
-    skew, semidefinite = session.examine_top(seconds)
+    skew, semidefinite = solver.examine_matrix(seconds)
     if skew > ASYMMETRY and abs(P - P.T).max() > 1e-9 * abs(P).max():
         raise ValueError(
             "P is not symmetric. Pass the whole matrix: from one triangle T, "
@@ -171,8 +171,8 @@ def require_convex(session: Session, P: Matrix, A: Matrix, seconds: float = math
         )
     if skew:
         P = checks.as_matrix("P", (P + P.T) / 2, P.shape[0])
-        session.load(P, A, True)
-        _, semidefinite = session.examine_top(seconds)
+        solver.load(P, A, True)
+        _, semidefinite = solver.examine_matrix(seconds)
     if not semidefinite:
         raise ValueError("P is not positive semidefinite, so the problem is not convex")
     return P

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 from tqdm import tqdm
 
-from .._methods.affine import NO_START, Session
+from .._methods.affine import NO_START, AffineSolver
 from .._methods.monitor import Callback, Monitor
 from .._problem.options import read_method, read_threads, read_tol
 from .._problem.types import Array, Matrix
@@ -107,16 +107,16 @@ class QPSolver:
         self._maxiter, self._lock = int(options.maxiter), threading.Lock()
         #: The thread that is inside `solve`.
         self._solving: int | None = None
-        self._session = Session(data.P, data.A, True)
+        self._solver = AffineSolver(data.P, data.A, True)
         criterion = rule.criterion(options.criterion)
-        self._session.choose(options, self._tol, criterion, rule.engine_step, rule.proximal)
+        self._solver.choose(options, self._tol, criterion, rule.engine_step, rule.proximal)
         data.P = self._checked(data.P, data.A, seconds)
         #: A monitor with nothing to watch serves every solve.
         is_watched = options.time_limit is not None or callback is not None or options.disp
         self._idle = None if is_watched else Monitor(options)
 
     def _checked(self, P: Matrix, A: Matrix, seconds: float = math.inf) -> Matrix:
-        return require_convex(self._session, P, A, seconds)
+        return require_convex(self._solver, P, A, seconds)
 
     def update(
         self,
@@ -149,10 +149,10 @@ class QPSolver:
     def _load(self, P: Any, A: Any, check: bool) -> None:
         data = self._data
         try:
-            self._session.load(P, A, True)
+            self._solver.load(P, A, True)
             data.P, data.A = self._checked(P, A) if check else P, A
         except BaseException:
-            self._session.load(data.P, data.A, True)
+            self._solver.load(data.P, data.A, True)
             raise
 
     def solve(self, *, x0: Any = None, y0: Any = None, warm: bool = True) -> Result:
@@ -171,7 +171,7 @@ class QPSolver:
         start = NO_START
         if x0 is not None or y0 is not None:
             start, warm = self._data.read_start(x0, y0), True
-        result = self._session.solve(
+        result = self._solver.solve(
             self._data.vectors, start, bool(warm), self._tolerance, self._maxiter, monitor
         )
         return monitor.finish(result)
@@ -202,7 +202,7 @@ class QPSolver:
 
             def solve(part: Array) -> list[Result]:
                 limits = tolerances, monitor.seconds_left(), min(count, len(part))
-                return self._session.solve_many(self._data.vectors, part, *limits)
+                return self._solver.solve_many(self._data.vectors, part, *limits)
 
             if not (monitor.disp and len(vectors)):
                 return solve(vectors) if len(vectors) else []
@@ -227,7 +227,7 @@ class QPSolver:
                 "tol": self._tol,
                 "options": vars(self._options).copy(),
                 "callback": self._callback,
-                "last": self._session.last_solution(),
+                "last": self._solver.last_solution(),
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -242,4 +242,4 @@ class QPSolver:
         options = ConvexOptions(**state["options"])
         self._set_up(data, state["method"], state["tol"], options, state["callback"])
         if state["last"] is not None:
-            self._session.restore(state["last"])
+            self._solver.restore(state["last"])

@@ -74,11 +74,11 @@ class MethodRecord(ctypes.Structure):
     )
 
 
-class SessionRecord(ctypes.Structure):
-    """`session_record_t`."""
+class SolverRecord(ctypes.Structure):
+    """`solver_record_t`."""
 
     _fields_ = (
-        ("top", MatrixView),
+        ("matrix", MatrixView),
         ("rows", MatrixView),
         ("symmetric", ctypes.c_int),
         ("method", MethodRecord),
@@ -87,49 +87,51 @@ class SessionRecord(ctypes.Structure):
     )
 
 
-def stored_forms(top: Matrix | None, rows: Matrix) -> tuple[Matrix, Matrix]:
+def stored_forms(matrix: Matrix | None, rows: Matrix) -> tuple[Matrix, Matrix]:
     """M, which may be absent, and A in the forms that suit their factorisation."""
     m, n = rows.shape
     if n + m > DENSE_SIZE:
-        filled = matrices.count_entries(rows) + (0 if top is None else matrices.count_entries(top))
+        filled = matrices.count_entries(rows) + (
+            0 if matrix is None else matrices.count_entries(matrix)
+        )
         if filled < DENSE_SHARE * n * (n + m):
-            top = sparse.csr_array((n, n)) if top is None else matrices.sparsify(top)
-            return top, matrices.sparsify(rows)
+            matrix = sparse.csr_array((n, n)) if matrix is None else matrices.sparsify(matrix)
+            return matrix, matrices.sparsify(rows)
     if m * n <= 1000 or matrices.count_entries(rows) >= DENSE_SHARE * m * n:
         rows = matrices.densify(rows)
-    return np.zeros((n, n)) if top is None else matrices.densify(top), rows
+    return np.zeros((n, n)) if matrix is None else matrices.densify(matrix), rows
 
 
-class Session:
+class AffineSolver:
     """0 in M x + q + A'y + N(x), with y normal to the rows' limits at A x.
 
     Its `vectors` are q, the lower limits of the variables and rows, and their upper limits.
     It reads its matrices in place, and serves one call at a time.
     """
 
-    def __init__(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
+    def __init__(self, matrix: Matrix, rows: Matrix, symmetric: bool | None) -> None:
         """`symmetric` None leaves it to be found out, and says that there is no objective."""
         self.has_objective, self.factorisations = bool(symmetric), 0
         self.m, self.n = rows.shape
         self._length = 2 * self.n + self.m + max(self.n, self.m) + SCALARS
-        self._record = SessionRecord(lapack=LAPACK)
+        self._record = SolverRecord(lapack=LAPACK)
         self._host = Host(self._record.host, {})
-        self._point_to(top, rows, symmetric)
-        self.handle = _core.session_open(ctypes.addressof(self._record))
+        self._point_to(matrix, rows, symmetric)
+        self.handle = _core.solver_open(ctypes.addressof(self._record))
         if not self.handle:
             raise out_of_memory(self._record.host)
-        self._closer = Closer(_core.session_close, self.handle)
+        self._closer = Closer(_core.solver_close, self.handle)
 
-    def _point_to(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
-        self._views = self._record.top, self._record.rows = view_of(top), view_of(rows)
+    def _point_to(self, matrix: Matrix, rows: Matrix, symmetric: bool | None) -> None:
+        self._views = self._record.matrix, self._record.rows = view_of(matrix), view_of(rows)
         if symmetric is None:
-            symmetric = _core.asymmetry_of(ctypes.addressof(self._record.top)) <= 1e-14
+            symmetric = _core.asymmetry_of(ctypes.addressof(self._record.matrix)) <= 1e-14
         self._record.symmetric = symmetric
 
-    def load(self, top: Matrix, rows: Matrix, symmetric: bool | None) -> None:
+    def load(self, matrix: Matrix, rows: Matrix, symmetric: bool | None) -> None:
         """Takes new matrices of the same shapes. An unchanged pattern keeps its ordering."""
-        self._point_to(top, rows, symmetric)
-        _core.session_reload(self.handle)
+        self._point_to(matrix, rows, symmetric)
+        _core.solver_reload(self.handle)
 
     def choose(
         self,
@@ -147,12 +149,12 @@ class Session:
         record: MethodRecord = self._record.method
         return record
 
-    def weigh(self, probabilities: Array, units: Scaling) -> None:
+    def set_probabilities(self, probabilities: Array, units: Scaling) -> None:
         """Says by what each variable and row is weighted, and their units without those weights."""
         unit = np.append(units.variables, 1 / units.rows)
-        self.require(_core.session_weigh(self.handle, probabilities, unit, units.length))
+        self.require(_core.solver_set_probabilities(self.handle, probabilities, unit, units.length))
 
-    def examine_top(self, seconds: float = math.inf) -> tuple[float, bool]:
+    def examine_matrix(self, seconds: float = math.inf) -> tuple[float, bool]:
         """How far M is from symmetric; and, if it is, whether it may be semidefinite."""
         skew, semidefinite, status = _core.check_hessian(ctypes.addressof(self._record), seconds)
         self.require(status)
@@ -207,7 +209,7 @@ class Session:
         flags = self.handle, attempt, is_feasible, keep
         for k in range(maxiter):
             limits = k + 1 == maxiter, tolerance(k), monitor.seconds_left()
-            answer = _core.session_iterate(*flags, k, *limits, vectors, start, warm, self._length)
+            answer = _core.solver_iterate(*flags, k, *limits, vectors, start, warm, self._length)
             scalars = answer[-SCALARS:].tolist()
             outcome = int(scalars[-3])
             self.require(outcome)
@@ -228,7 +230,7 @@ class Session:
         """A result for each row of `vectors`, each from the last solution. The first attempts run
         in threads, and any recovery on this one."""
         monitor = quiet_monitor(seconds)
-        answers, status = _core.session_solve_many(
+        answers, status = _core.solver_solve_many(
             self.handle, own, vectors, tolerances, seconds, threads, self._length
         )
         self.require(Outcome.OUT_OF_MEMORY if Outcome.OUT_OF_MEMORY in answers[:, -3] else status)
@@ -240,12 +242,16 @@ class Session:
 
     def last_solution(self) -> Array | None:
         """(x, y) and the side at which each component is held."""
-        state, known = _core.session_last(self.handle, np.zeros(2 * (self.n + self.m)), False)
+        state, known = _core.solver_last_solution(
+            self.handle, np.zeros(2 * (self.n + self.m)), False
+        )
         return state if known else None
 
     def restore(self, last: Array) -> None:
         size = 2 * (self.n + self.m)
-        _core.session_last(self.handle, checks.as_vector("the last solution", last, size), True)
+        _core.solver_last_solution(
+            self.handle, checks.as_vector("the last solution", last, size), True
+        )
 
     def result(self, answer: Array, scalars: list[Any]) -> Result:
         _, value, primal, dual, gap, attainable, outcome, nit, _ = scalars
@@ -272,7 +278,7 @@ class Session:
 class _Attempts:
     """The further attempts of recovery.py at an affine problem."""
 
-    session: Session
+    solver: AffineSolver
     vectors: Array
     tolerance: Callable[[int], float]
     maxiter: int
@@ -281,40 +287,40 @@ class _Attempts:
 
     @property
     def tol(self) -> float:
-        return float(self.session.method.tol)
+        return float(self.solver.method.tol)
 
     def find_feasible_point(self) -> Result:
         monitor = quiet_monitor(self.monitor.seconds_left())
-        return _feasibility_phase(self.session, self.vectors, monitor)
+        return _feasibility_phase(self.solver, self.vectors, monitor)
 
     def test(self, x: Array) -> Result:
-        start = np.append(x, np.zeros(self.session.m))
+        start = np.append(x, np.zeros(self.solver.m))
         limits = self.tolerance, 1, self.monitor
-        return self.session.iterate(
+        return self.solver.iterate(
             Attempt.ONLY_TEST, self.vectors, start, False, *limits, keep=False
         )
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
         """Cold, in the user's units; unless the user has asked for the paper's fixed c. The stalled
         point is the start only so that it stays the best if none is better."""
-        if stalled.nit >= self.maxiter or not self.session.method.adaptive:
+        if stalled.nit >= self.maxiter or not self.solver.method.adaptive:
             return None
         start = np.append(stalled.x, stalled.y)
         limits = self.tolerance, self.maxiter - stalled.nit, self.monitor
         flags = is_feasible, self.keep, stalled.nit
-        return self.session.iterate(Attempt.RESTART, self.vectors, start, False, *limits, *flags)
+        return self.solver.iterate(Attempt.RESTART, self.vectors, start, False, *limits, *flags)
 
 
-def _feasibility_phase(session: Session, vectors: Array, monitor: Monitor) -> Result:
+def _feasibility_phase(solver: AffineSolver, vectors: Array, monitor: Monitor) -> Result:
     """From the point of the box nearest to 0, so that it finds one of ordinary size."""
     options = ProximalOptions.read(None)
     limits = (lambda k: options.sigma), options.maxiter, monitor
-    return session.iterate(Attempt.FEASIBILITY_PHASE, vectors, NO_START, False, *limits, keep=False)
+    return solver.iterate(Attempt.FEASIBILITY_PHASE, vectors, NO_START, False, *limits, keep=False)
 
 
 def find_feasible_point(region: Region, tol: float, seconds: float) -> Result:
     """The feasibility phase of any solver, for a region whose rows are all linear."""
-    session = Session(*stored_forms(None, region.linear), True)
-    session.choose(ProximalOptions.read(None), tol)
+    solver = AffineSolver(*stored_forms(None, region.linear), True)
+    solver.choose(ProximalOptions.read(None), tol)
     vectors = np.concatenate((np.zeros(region.n), *region.limits()))
-    return _feasibility_phase(session, vectors, quiet_monitor(seconds))
+    return _feasibility_phase(solver, vectors, quiet_monitor(seconds))

@@ -11,15 +11,15 @@ from .._problem.types import Indices
 PATIENCE, LAST_PATIENCE = 4, 10
 
 
-class Tallies:
+class StallCounters:
     """For each of some starts: the least miss that counted, and the iterations since."""
 
     def __init__(self, count: int, final: bool) -> None:
         self._table = np.zeros((count, 3))
-        self.record, self.idle, self.hopeless = self._table.T
-        self.record[:] = np.inf
+        self.least, self.without_progress, self.failures = self._table.T
+        self.least[:] = np.inf
         self.patience = LAST_PATIENCE if final else PATIENCE
 
-    def note(self, miss: Any, stuck: Any, rows: Indices | slice = slice(None)) -> None:
-        """`stuck` says that the subproblem failed, or that its parameters can grow no further."""
-        self._table[rows] = _core.note_progress(miss, stuck, self._table[rows])
+    def count(self, residual: Any, failed: Any, rows: Indices | slice = slice(None)) -> None:
+        """`failed` says that the subproblem failed, or that its parameters can grow no further."""
+        self._table[rows] = _core.count_progress(residual, failed, self._table[rows])

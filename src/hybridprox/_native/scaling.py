@@ -20,10 +20,10 @@ class Scaling:
 
 
 def equilibrate(
-    top: Matrix, rows: Matrix, force: Array, position: Array, lower: Array, upper: Array
+    matrix: Matrix, rows: Matrix, force: Array, position: Array, lower: Array, upper: Array
 ) -> Scaling:
-    """`top` is the Jacobian of F. `force` and `position` are F, and x and the rows."""
-    views, n = (view_of(top), view_of(rows)), force.size
+    """`matrix` is the Jacobian of F. `force` and `position` are F, and x and the rows."""
+    views, n = (view_of(matrix), view_of(rows)), force.size
     unit, length = _core.equilibrate(
         *map(ctypes.addressof, views), False, force, position, lower, upper
     )

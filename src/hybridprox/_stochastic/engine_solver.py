@@ -26,13 +26,13 @@ WORK_OF_A_THREAD = 500
 _ARRAYS = ("starts", "q", "lower", "upper", "row_lower", "row_upper", "x", "y")
 
 
-class ForestRecord(ctypes.Structure):
-    """`forest_record_t`."""
+class BatchRecord(ctypes.Structure):
+    """`batch_record_t`."""
 
     _fields_ = (
         *((name, ctypes.c_int) for name in ("n", "count", "symmetric", "threads")),
         ("length", ctypes.c_double),
-        ("top", MatrixView),
+        ("matrix", MatrixView),
         ("rows", MatrixView),
         *((name, ctypes.c_void_p) for name in _ARRAYS),
         ("host", HostRecord),
@@ -55,12 +55,12 @@ class EngineSolver:
         self._arrays = [np.ascontiguousarray(array) for array in arrays]
         sizes = x0.shape[1], len(x0), data.symmetric, threads
         pointers = map(address, self._arrays)
-        self._record = ForestRecord(*sizes, 0.0, *self._views, *pointers, lapack=LAPACK)
+        self._record = BatchRecord(*sizes, 0.0, *self._views, *pointers, lapack=LAPACK)
         self._host = Host(self._record.host, {})
-        self._handle = _core.forest_open(ctypes.addressof(self._record))
+        self._handle = _core.batch_open(ctypes.addressof(self._record))
         if not self._handle:
             raise out_of_memory(self._record.host)
-        self._closer = Closer(_core.forest_close, self._handle)
+        self._closer = Closer(_core.batch_close, self._handle)
 
     def stiffness(self) -> Array:
         """From the units in which the engine would solve all scenarios at once."""
@@ -84,7 +84,7 @@ class EngineSolver:
         if not self.newton:
             softness = float((self._first_r / r).max())
             self._record.length = contraction_length(self._lipschitz * softness)
-        w_hat, d, e, outcomes = _core.forest_solve(
+        w_hat, d, e, outcomes = _core.batch_solve(
             self._handle, z, x_k.ravel(), x_k.shape[1], r, sigma, seconds
         )
         self._host.raise_pending()

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from .._methods.affine import Session, stored_forms
+from .._methods.affine import AffineSolver, stored_forms
 from .._methods.monitor import Monitor, quiet_monitor
 from .._native.scaling import equilibrate
 from .._problem.matrices import scaled
@@ -71,9 +71,9 @@ class Extensive:
         limits = self.lower, sets.row_lower[self._kept], self.upper, sets.row_upper[self._kept]
         q, x = self.total(self.data.q), np.clip(0.0, self.lower, self.upper)
         vectors, (top, rows) = np.concatenate((q, *limits)), stored_forms(self.top, self.rows)
-        session = Session(top, rows, self.data.symmetric)
-        session.has_objective = False
-        session.choose(_OPTIONS, tol)
+        solver = AffineSolver(top, rows, self.data.symmetric)
+        solver.has_objective = False
+        solver.choose(_OPTIONS, tol)
         plain, force = top, q / self._mass
         if self.top is not None:
             plain = scaled(top, 1 / self._mass, np.ones(self.size))
@@ -81,9 +81,9 @@ class Extensive:
         units = equilibrate(
             plain, rows, force, np.append(x, rows @ x), *vectors[q.size :].reshape(2, -1)
         )
-        session.weigh(np.append(self._mass, self._row_mass), units)
+        solver.set_probabilities(np.append(self._mass, self._row_mass), units)
         origin = np.append(self.mean(start), np.zeros(self._kept.size))
-        whole = session.solve(
+        whole = solver.solve(
             vectors,
             origin,
             False,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._methods.affine import Session, stored_forms
+from .._methods.affine import AffineSolver, stored_forms
 from .._methods.monitor import Monitor
 from .._problem.options import ProximalOptions
 from .._problem.region import Region
@@ -25,10 +25,10 @@ def solve_affine(
     """By the hybrid method. None leaves it to Newton's method with pivoting and line searches,
     which may still solve a problem that is not monotone, and says so if it does not."""
     top, rows = stored_forms(F.M, region.linear)
-    session = Session(top, rows, None)
-    session.choose(options, tol)
+    solver = AffineSolver(top, rows, None)
+    solver.choose(options, tol)
     start, vectors = np.append(region.start, y), np.concatenate((F.q, *region.limits()))
-    result = session.solve(
+    result = solver.solve(
         vectors, start, warm, lambda k: options.sigma, int(options.maxiter), monitor
     )
     if result.status == Status.STALLED:
@@ -37,5 +37,5 @@ def solve_affine(
         if is_indefinite(F.M):  # the certificate assumes monotonicity
             return None
         result.message = NO_SOLUTION
-    result.update(fun=F(result.x), nfev=session.factorisations + 1, njev=0)
+    result.update(fun=F(result.x), nfev=solver.factorisations + 1, njev=0)
     return result

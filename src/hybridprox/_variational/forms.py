@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from .._methods.affine import Session, stored_forms
+from .._methods.affine import AffineSolver, stored_forms
 from .._problem import checks, matrices
 from .._problem.types import Array, Matrix
 
@@ -55,4 +55,4 @@ def is_indefinite(jacobian: Matrix, margin: float = 0.0) -> bool:
     n, size = jacobian.shape[0], float(abs(jacobian).max())
     shift = sparse.diags_array(np.full(n, max(margin, 1e-12) * size), format="csr")
     part = checks.as_matrix("the Jacobian", matrices.add((jacobian + jacobian.T) / 2, shift), n)
-    return not Session(*stored_forms(part, np.empty((0, n))), True).examine_top()[1]
+    return not AffineSolver(*stored_forms(part, np.empty((0, n))), True).examine_matrix()[1]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._methods.monitor import Monitor
-from .._native.progress import PATIENCE, Tallies
+from .._native.progress import PATIENCE, StallCounters
 from .._native.termination import Incumbent
 from .._problem.types import Array
 from .._result import Status
@@ -113,7 +113,7 @@ def run_method(
     saddle.only_test = maxiter == 0
     run = Run(saddle, tol)
     if maxiter:
-        _iterate(run, method, maxiter, monitor, review, Tallies(1, final))
+        _iterate(run, method, maxiter, monitor, review, StallCounters(1, final))
     if run.is_solved() and run.status != Status.UNBOUNDED:
         run.status, run.certificate = Status.SOLVED, None
     return run
@@ -125,7 +125,7 @@ def _iterate(
     maxiter: int,
     monitor: Monitor,
     review: Review | None,
-    tallies: Tallies,
+    stall_counters: StallCounters,
 ) -> None:
     before = trial = run.saddle.start
     residuals = run.measured.residuals
@@ -148,13 +148,13 @@ def _iterate(
         if report():
             run.status = Status.STOPPED
             return
-        tallies.note([run.least_miss], [event.stuck])
-        if tallies.idle[0]:
-            if event.stuck and tallies.hopeless[0] % (PATIENCE - 1) == 0:
+        stall_counters.count([run.least_miss], [event.stuck])
+        if stall_counters.without_progress[0]:
+            if event.stuck and stall_counters.failures[0] % (PATIENCE - 1) == 0:
                 run.refine()
             if run.is_solved() or (review is not None and review(run, before, trial)):
                 return
-        stalls = tallies.hopeless[0] >= tallies.patience
+        stalls = stall_counters.failures[0] >= stall_counters.patience
         if stalls or run.nit >= maxiter:
             run.status = Status.STALLED if stalls else Status.ITERATION_LIMIT
             return

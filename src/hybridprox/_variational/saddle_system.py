@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .. import _core
-from .._methods.affine import Session, stored_forms
+from .._methods.affine import AffineSolver, stored_forms
 from .._problem.matrices import scaled
 from .._problem.types import Array, Flags, Matrix
 
@@ -16,15 +16,15 @@ USABLE = 1e-6
 class SaddleSystem:
     """K = [top, rows'; -rows, 0] between equal diagonal scalings; solves with K + a diagonal."""
 
-    session: Session
+    solver: AffineSolver
 
     def load(self, top: Matrix, rows: Matrix, scale: Array) -> None:
         self._top, self._rows = forms = stored_forms(top, rows)
         if not hasattr(self, "session"):
-            self.session = Session(*forms, False)
-        self.session.load(*forms, None)
+            self.solver = AffineSolver(*forms, False)
+        self.solver.load(*forms, None)
         #: The first arguments of the core's routines.
-        self.held = self.session.handle, scale
+        self.held = self.solver.handle, scale
 
     def times(self, z: Array) -> Array:
         product: Array = _core.saddle_product(*self.held, z)
@@ -38,7 +38,7 @@ class SaddleSystem:
     def solve(self, diagonal: Array, free: Flags, right_side: Array) -> Array | None:
         """The solution over the free entries, with zeros elsewhere; None if it is singular."""
         solution, error, status = _core.saddle_solve(*self.held, diagonal, free, right_side)
-        self.session.require(status)
+        self.solver.require(status)
         if not error <= USABLE and sparse.issparse(self._top):
             pivoted = self._solve_with_pivoting(diagonal, free != 0, right_side)
             solution, error = (solution, error) if pivoted is None else (pivoted, 0.0)
