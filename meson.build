@@ -39,10 +39,21 @@ f2py_support = custom_target(
 )
 
 subdir('fortran')
+fortran_sources += files('hs_problems/divided.f90', 'hs_problems/hs_functions.f90')
+
+custom_target(
+  input: ['fortran/bindings/write_declarations.py', fortran_sources],
+  output: '_declarations.py',
+  command: [py, '@INPUT@'],
+  capture: true,
+  install: true,
+  install_dir: py.get_install_dir() / 'hybridprox',
+  install_tag: 'python-runtime',
+)
 
 py.extension_module(
   '_core',
-  [fortran_sources, 'hs_problems/divided.f90', 'hs_problems/hs_functions.f90', wrapper, f2py_support],
+  [fortran_sources, wrapper, f2py_support],
   c_args: ['-I' + numpy_include, '-I' + f2py_include, '-DNPY_NO_DEPRECATED_API=NPY_1_9_API_VERSION'],
   fortran_args: fortran_flags,
   dependencies: dependency('openmp', language: 'fortran'),

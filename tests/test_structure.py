@@ -6,11 +6,12 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+BUILT = {"_core", "_declarations"}
 #: Each part may use only itself and parts of a lower rank.
 PYTHON_RANKS = {
-    "_core": 0, "_result": 0, "_problem": 1, "_moved": 1, "_native": 2, "_methods": 3, "_convex": 4,
-    "_variational": 4, "_stochastic": 5, "hs_problems": 5, "_papers": 6, "_files": 6, "_scipy": 6,
-    "cvxpy": 6, "_commands": 7, "__init__": 7,
+    "_core": 0, "_declarations": 0, "_result": 0, "_problem": 1, "_moved": 1, "_native": 2,
+    "_methods": 3, "_convex": 4, "_variational": 4, "_stochastic": 5, "hs_problems": 5,
+    "_papers": 6, "_files": 6, "_scipy": 6, "cvxpy": 6, "_commands": 7, "__init__": 7,
 }  # fmt: skip
 FORTRAN_RANKS = {
     "base": 0, "linalg": 1, "sparse": 2, "kkt": 2, "lbfgsb": 2, "presolve": 3, "qp": 4, "convex": 5,
@@ -50,7 +51,7 @@ def fortran_uses():
 
 
 def assert_layered(graph, ranks):
-    assert {module[0] for module in graph} | {"_core"} == {*ranks, "_core"}
+    assert {module[0] for module in graph} | BUILT == {*ranks, *BUILT}
     for module, used in graph.items():
         for other in used:
             assert other[0] == module[0] or ranks[other[0]] < ranks[module[0]], (module, other)

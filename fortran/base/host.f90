@@ -9,7 +9,6 @@ module host
    public :: request_evaluate, request_transposed, request_row_norms, request_hessian
    public :: request_product, request_sharpen
 
-   !> Mirrored by `Request` in host.py.
    enum, bind(c)
       enumerator :: request_poll = 0   !! give signal handlers a turn
       enumerator :: request_evaluate   !! fill in the values and derivatives at the trial point
@@ -22,7 +21,6 @@ module host
       enumerator :: request_memory     !! `available` <- the bytes that are free
    end enum
 
-   !> Mirrored by `HostRecord` in native.py.
    type, bind(c) :: host_t
       type(c_funptr) :: callback
       integer(c_int) :: failed  !! set before a request; the host clears it on success

@@ -1,4 +1,4 @@
-!> How a piece of work ended. Mirrored by `Outcome` in outcomes.py.
+!> How a piece of work ended.
 module outcomes
    implicit none
    private

@@ -4,13 +4,14 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
                              by_variable, by_row, jacobian, hessian, n, m, nj, nh, starts, count)
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t
    use addresses, only: pointer_to
-   use batch, only: batch_t, solve_batch
+   use batch, only: batch_t, row_slots, solve_batch, variable_slots
    use kinds, only: dp
    implicit none
    integer, intent(in) :: n, m, nj, nh, starts, count, running(count)
    integer(c_int64_t), intent(in) :: problem, settings, progress
    real(dp), intent(in) :: tolerance, seconds
-   real(dp), target, intent(inout) :: by_variable(n, starts, 20), by_row(m, starts, 8)
+   real(dp), target, intent(inout) :: by_variable(n, starts, variable_slots), by_row(m, starts, &
+         row_slots)
    real(dp), target, intent(inout) :: jacobian(nj, starts), hessian(nh, starts)
 
    type(batch_t) :: arrays

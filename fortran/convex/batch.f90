@@ -10,9 +10,22 @@ module batch
    use threading, only: thread_count
    implicit none
    private
-   public :: batch_t, solve_batch
+   public :: batch_t, solve_batch, variable_slots, row_slots
 
-   !> The arrays of `start_t`, with one column for each start, in the order of batch.py.
+   !> The place of each array of `start_t` in `by_variable`, and in `by_row`.
+   enum, bind(c)
+      enumerator :: x_slot = 1, x_trial_slot, x_best_slot, z_best_slot, gradient_best_slot, &
+                    gamma_slot, gradient_slot, r_slot, scale_slot, origin_slot, reference_slot, &
+                    reach_slot, reference_gradient_slot, sensitivity_slot, noise_slot, &
+                    response_slot, bend_slot, moved_slot, turned_slot, pulled_slot
+   end enum
+   enum, bind(c)
+      enumerator :: y_slot = 1, y_best_slot, y_trial_slot, c_slot, row_scale_slot, g_slot, &
+                    g_best_slot, held_slot
+   end enum
+   integer, parameter :: variable_slots = pulled_slot, row_slots = held_slot
+
+   !> The arrays of `start_t`, with one column for each start.
    type :: batch_t
       type(problem_t), pointer :: problem
       type(settings_t), pointer :: settings
@@ -94,34 +107,34 @@ contains
       type(start_t), intent(inout) :: start
 
       start%progress => self%progress(k)
-      start%x => self%by_variable(:, k, 1)
-      start%x_trial => self%by_variable(:, k, 2)
-      start%x_best => self%by_variable(:, k, 3)
-      start%z_best => self%by_variable(:, k, 4)
-      start%gradient_best => self%by_variable(:, k, 5)
-      start%gamma => self%by_variable(:, k, 6)
-      start%gradient => self%by_variable(:, k, 7)
-      start%r => self%by_variable(:, k, 8)
-      start%scale => self%by_variable(:, k, 9)
-      start%origin => self%by_variable(:, k, 10)
-      start%reference => self%by_variable(:, k, 11)
-      start%reach => self%by_variable(:, k, 12)
-      start%reference_gradient => self%by_variable(:, k, 13)
-      start%sensitivity => self%by_variable(:, k, 14)
-      start%noise => self%by_variable(:, k, 15)
-      start%response => self%by_variable(:, k, 16)
-      start%bend => self%by_variable(:, k, 17)
-      start%moved => self%by_variable(:, k, 18)
-      start%turned => self%by_variable(:, k, 19)
-      start%pulled => self%by_variable(:, k, 20)
-      start%y => self%by_row(:, k, 1)
-      start%y_best => self%by_row(:, k, 2)
-      start%y_trial => self%by_row(:, k, 3)
-      start%c => self%by_row(:, k, 4)
-      start%row_scale => self%by_row(:, k, 5)
-      start%g => self%by_row(:, k, 6)
-      start%g_best => self%by_row(:, k, 7)
-      start%held => self%by_row(:, k, 8)
+      start%x => self%by_variable(:, k, x_slot)
+      start%x_trial => self%by_variable(:, k, x_trial_slot)
+      start%x_best => self%by_variable(:, k, x_best_slot)
+      start%z_best => self%by_variable(:, k, z_best_slot)
+      start%gradient_best => self%by_variable(:, k, gradient_best_slot)
+      start%gamma => self%by_variable(:, k, gamma_slot)
+      start%gradient => self%by_variable(:, k, gradient_slot)
+      start%r => self%by_variable(:, k, r_slot)
+      start%scale => self%by_variable(:, k, scale_slot)
+      start%origin => self%by_variable(:, k, origin_slot)
+      start%reference => self%by_variable(:, k, reference_slot)
+      start%reach => self%by_variable(:, k, reach_slot)
+      start%reference_gradient => self%by_variable(:, k, reference_gradient_slot)
+      start%sensitivity => self%by_variable(:, k, sensitivity_slot)
+      start%noise => self%by_variable(:, k, noise_slot)
+      start%response => self%by_variable(:, k, response_slot)
+      start%bend => self%by_variable(:, k, bend_slot)
+      start%moved => self%by_variable(:, k, moved_slot)
+      start%turned => self%by_variable(:, k, turned_slot)
+      start%pulled => self%by_variable(:, k, pulled_slot)
+      start%y => self%by_row(:, k, y_slot)
+      start%y_best => self%by_row(:, k, y_best_slot)
+      start%y_trial => self%by_row(:, k, y_trial_slot)
+      start%c => self%by_row(:, k, c_slot)
+      start%row_scale => self%by_row(:, k, row_scale_slot)
+      start%g => self%by_row(:, k, g_slot)
+      start%g_best => self%by_row(:, k, g_best_slot)
+      start%held => self%by_row(:, k, held_slot)
       start%jacobian => self%jacobian(:, k)
       start%hessian => self%hessian(:, k)
    end subroutine select_start

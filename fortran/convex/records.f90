@@ -1,4 +1,4 @@
-!> The records that the outer loop shares with the core. Each is mirrored in records.py.
+!> The records that the outer loop shares with the core.
 module records
    use, intrinsic :: iso_c_binding, only: c_funptr, c_int, c_int64_t, c_ptr
    use host, only: host_t

@@ -9,7 +9,6 @@ module acceptance
    private
    public :: trial_t, is_acceptable
 
-   !> Mirrored by `Criterion` in records.py.
    enum, bind(c)
       enumerator :: summable = 0      !! (4)
       enumerator :: summable_relative !! (5)

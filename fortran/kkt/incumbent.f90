@@ -9,7 +9,6 @@ module incumbent
    private
    public :: incumbent_t, no_incumbent, offer, is_solution, is_final
 
-   !> Mirrored in termination.py.
    type, bind(c) :: incumbent_t
       type(residuals_t) :: residuals
       real(dp) :: merit

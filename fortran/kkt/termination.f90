@@ -47,7 +47,7 @@ module termination
       enumerator :: feasibility_sought      !! nothing, beyond one rounding at the reference point
    end enum
 
-   !> Each is the least tol at which something would pass. Mirrored in termination.py.
+   !> Each is the least tol at which something would pass.
    type, bind(c) :: residuals_t
       real(dp) :: primal, dual, gap !! by both tests; dual and gap are cut off at 1
       real(dp) :: usual, backward   !! all three, by one test

@@ -9,7 +9,7 @@ module line_search
 
    !> The constants of the strong Wolfe conditions, and how a point that meets them is sought.
    type, bind(c) :: wolfe_t
-      real(dp) :: sufficient_decrease = 1.0e-4_dp, flat_enough = 0.5_dp
+      real(dp) :: sufficient_decrease = 1.0e-4_dp, curvature = 0.5_dp
       !> After a rise in f, lean towards the parabola's minimiser, as More and Thuente do.
       logical(c_bool) :: cautious = .false.
    end type wolfe_t
@@ -91,7 +91,7 @@ contains
          if (objective%halted) return
          decreased = is_finite(trial%slope) .and. is_finite(trial%f) .and. &
                      trial%f <= f + objective%wolfe%sufficient_decrease*t*slope + noise
-         found = decreased .and. (abs(trial%slope) <= -objective%wolfe%flat_enough*slope .or. &
+         found = decreased .and. (abs(trial%slope) <= -objective%wolfe%curvature*slope .or. &
                                   (trial%slope < 0 .and. t >= t_max))
          if (found) return
 

@@ -1,6 +1,6 @@
 !> LAPACK and BLAS, reached through pointers that the caller supplies.
 !>
-!> The pointers are SciPy's, so nothing is linked. Mirrored by `Lapack` in lapack.py.
+!> The pointers are SciPy's, so nothing is linked.
 module lapack
    use, intrinsic :: iso_c_binding, only: c_char, c_f_procpointer, c_funptr, c_int
    use kinds, only: dp

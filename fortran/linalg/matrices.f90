@@ -12,7 +12,6 @@ module matrices
    public :: multiply_both, add_transposed_magnitudes, row_t, row_of, column_of, copy_row
    public :: diagonal_entry
 
-   !> Mirrored by `MatrixView` in native.py.
    type, bind(c) :: matrix_t
       integer(c_int) :: rows, columns
       type(c_ptr) :: starts  !! CSR row starts, counted from 0; null for a dense matrix

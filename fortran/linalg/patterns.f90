@@ -5,7 +5,6 @@ module patterns
    private
    public :: pattern_kind
 
-   !> Mirrored in checks.py.
    enum, bind(c)
       enumerator :: canonical = 0 !! the indices of each line rise strictly
       enumerator :: disordered    !! some are unsorted or repeated

@@ -22,7 +22,7 @@ module affine_solver
    !> A limit of this size or more is infinite. Mirrored in checks.py.
    real(dp), parameter :: infinite_limit = 1.0e20_dp
 
-   !> Mirrored by `SessionRecord` in engine.py. The owner keeps it, and what it points to, alive.
+   !> The owner keeps it, and what it points to, alive.
    type, bind(c) :: solver_record_t
       type(matrix_t) :: matrix, rows
       integer(c_int) :: symmetric

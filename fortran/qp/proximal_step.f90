@@ -11,7 +11,6 @@ module proximal_step
    private
    public :: measure_trial, path_error, move_centre
 
-   !> Mirrored by `Step` in engine.py.
    enum, bind(c)
       enumerator :: extragradient = 0 !! (8)
       enumerator :: projection        !! (7)

@@ -18,7 +18,7 @@ module solve_state
    public :: seek_certificate, first_weight, least_weight, patience, far
    public :: first_attempt, only_test, restart, feasibility_phase
 
-   !> What a solve is for; see recovery.py. Mirrored by `Attempt` in engine.py.
+   !> What a solve is for; see recovery.py.
    enum, bind(c)
       enumerator :: first_attempt = 0
       enumerator :: only_test         !! of the start
@@ -26,7 +26,6 @@ module solve_state
       enumerator :: feasibility_phase !! with F = 0
    end enum
 
-   !> Mirrored by `MethodRecord` in engine.py.
    type, bind(c) :: method_t
       integer(c_int) :: criterion, step
       integer(c_int) :: proximal !! x has a proximal term too

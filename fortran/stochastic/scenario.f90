@@ -197,7 +197,7 @@ contains
       type(scenario_t), intent(inout) :: self
       logical, intent(out) :: moved
 
-      real(dp), parameter :: margin = 0.02_dp, flat_enough = 0.5_dp
+      real(dp), parameter :: margin = 0.02_dp, curvature = 0.5_dp
       real(dp) :: first(3), low(3), high(3), now(3) !! a length, and the value and slope there
       real(dp) :: bend, width, fraction
       integer :: trial
@@ -214,12 +214,12 @@ contains
          self%t = self%base + now(1)*self%step
          call evaluate(self)
          now(3) = -dot(self%k, self%pull, self%defect)
-         if (now(3) <= -sufficient_decrease*first(3) .and. &
-             (trial == 1 .or. now(3) >= flat_enough*first(3))) return
+         if (now(3) <= -sufficient_decrease*first(3) .and. (trial == 1 .or. now(3) &
+               >= curvature*first(3))) return
          now(2) = potential(self)
          if (now(3) > 0) then
-            if (now(2) <= first(2) + sufficient_decrease*now(1)*first(3) .and. &
-                now(3) <= -flat_enough*first(3)) return
+            if (now(2) <= first(2) + sufficient_decrease*now(1)*first(3) .and. now(3) &
+                <= -curvature*first(3)) return
             high = now
          else
             low = now

@@ -14,7 +14,7 @@ module scenario_batch
    private
    public :: scenario_batch_t, batch_record_t, open_batch, solve_scenario_batch
 
-   !> Mirrored by `ForestRecord` in engine_solver.py. The matrices are block diagonal, and the other
+   !> The matrices are block diagonal, and the other
    !> arrays list one scenario after another.
    type, bind(c) :: batch_record_t
       integer(c_int) :: n, count, symmetric, threads

@@ -17,9 +17,8 @@ module stack
       integer(c_int) :: parts
    end type stacked_t
 
-   !> Mirrored by `StackRecord` in stacked_solver.py.
    type, bind(c) :: stack_t
-      integer(c_int) :: k, groups, low_rank, symmetric, newton, threads
+      integer(c_int) :: n, count, k, groups, low_rank, symmetric, newton, threads
       type(stacked_t) :: m, u, q, lower, upper, caps
       type(stacked_t) :: lipschitz, first_r !! of F / r, in the metric of that first r
       type(c_ptr) :: starts, members
@@ -28,8 +27,10 @@ module stack
       type(lapack_t) :: lapack
    end type stack_t
 
-   !> What `steps` holds for a scenario whose pair did not pass. Mirrored in stacked_solver.py.
-   integer, parameter :: failed = -1, out_of_time = -2, out_of_memory = -3
+   !> What `steps` holds for a scenario whose pair did not pass.
+   enum, bind(c)
+      enumerator :: out_of_memory = -3, out_of_time, failed
+   end enum
 
 contains
 

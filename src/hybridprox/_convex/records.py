@@ -1,64 +1,48 @@
-"""Mirrors of the records and enumerations in fortran/convex, where each field is described."""
+"""The records and enumerations of convex/records.f90, which describes each field."""
 
-import ctypes
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from .._native.lapack import Lapack
-from .._native.records import HostRecord, MatrixView
+from .._native.declarations import enumeration, flat_fields, mirrors_enumeration, structure
 
 
+@mirrors_enumeration("dense_jacobian", "_jacobian")
 class JacobianForm(IntEnum):
     DENSE = 0
     SPARSE = 1
     OPERATOR = 2
 
 
+@mirrors_enumeration("inner_lbfgsb", "inner_")
 class Inner(IntEnum):
     LBFGSB = 0
     BFGS = 1
     HESSIAN = 2
 
 
-def _fields(kind: Any, names: str) -> tuple[tuple[str, Any], ...]:
-    return tuple((name, kind) for name in names.split())
+class ProblemRecord(structure("problem_t")):  # type: ignore[misc]
+    """The program."""
 
 
-class ProblemRecord(ctypes.Structure):
-    _fields_ = (
-        *_fields(ctypes.c_int, "n m m_nonlinear jacobian_form bounded estimated has_bend"),
-        ("keeps_rows", ctypes.c_int),
-        *_fields(ctypes.c_void_p, "objective constraints user_data lower upper"),
-        ("precision", ctypes.c_double),
-        *_fields(MatrixView, "linear jacobian hessian"),
-        ("host", HostRecord),
-        ("lapack", Lapack),
-    )
+class Settings(structure("settings_t")):  # type: ignore[misc]
+    """How its subproblems are solved."""
 
 
-class Settings(ctypes.Structure):
-    _fields_ = (
-        *_fields(ctypes.c_int, "criterion inner memory threads max_inner"),
-        *_fields(ctypes.c_int, "proximal restart unit_step scaled own_scales lifts sparse"),
-        *_fields(ctypes.c_int, "known_optimum thorough only_test is_feasible has_reference"),
-        ("max_evaluations", ctypes.c_int64),
-        *_fields(ctypes.c_double, "tol f_star f_tolerance sufficient_decrease flat_enough"),
-        ("cautious", ctypes.c_bool),
-    )
+Wolfe = structure("wolfe_t")
 
-
+#: `progress_t`, flat: `primal` is its `residuals%primal`, and `best_primal` that of `best`.
 PROGRESS = np.dtype(
     [
-        *_fields(np.float64, "f f_noise feasible_f c gamma kappa length curvature travel"),
-        *_fields(np.float64, "primal dual gap usual backward attainable excused"),
-        *_fields(np.float64, "miss least_miss slackness gate best_f"),
-        *_fields(np.float64, "best_primal best_dual best_gap best_usual best_backward"),
-        *_fields(np.float64, "best_attainable best_excused best_merit at_start goal"),
-        *_fields(np.int64, "evaluations minimizations inner_iterations updates outcome"),
-        *_fields(np.int64, "revisions scaled_at"),
-    ]
+        (name.replace("residuals.", "").replace(".", "_"), kind)
+        for name, kind in flat_fields("progress_t")
+    ],
+    align=True,
+)
+#: The names of the arrays with an entry for each variable, and for each row, in their order.
+BY_VARIABLE, BY_ROW = (
+    [name.removesuffix("_slot") for name in enumeration(first) if name.endswith("_slot")]
+    for first in ("x_slot", "y_slot")
 )
 
 UNLIMITED = 2**62

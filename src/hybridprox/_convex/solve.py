@@ -22,7 +22,7 @@ from .options import ConvexOptions
 from .outer import iterate
 from .program import Program
 from .python_program import dense_newton_is_cheap
-from .records import UNLIMITED, Inner, Settings
+from .records import UNLIMITED, Inner, Settings, Wolfe
 
 MAX_INNER_ITERATIONS = 5000
 
@@ -168,8 +168,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         has_reference=task.reference is not None,
         max_evaluations=min(task.max_evaluations, evaluations),
         tol=task.tol,
-        sufficient_decrease=1e-4,
-        flat_enough=0.5,
+        wolfe=Wolfe(sufficient_decrease=1e-4, curvature=0.5),
     )
     batch = Batch(program, settings, x0, y0)
     if task.reference is not None:

@@ -1,9 +1,11 @@
 """The arrays of many starts of one program, with a row for each start."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from .._problem.types import Array
-from .records import PROGRESS, Inner, JacobianForm, ProblemRecord, Settings
+from .records import BY_ROW, BY_VARIABLE, PROGRESS, Inner, JacobianForm, ProblemRecord, Settings
 
 #: L-BFGS-B keeps its pairs from one subproblem to the next up to this many variables for each.
 #: Beyond that they were measured to do more harm than good.
@@ -11,7 +13,11 @@ SPANNED = 3
 
 
 class State:
-    """The arrays of `start_t` in starts.f90, which describes each. batch.f90 knows their order."""
+    """The arrays of `start_t` in starts.f90, which describes each."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array: ...
 
     def __init__(self, record: ProblemRecord, settings: Settings, x0: Array, y0: Array) -> None:
         size, n, m = len(x0), record.n, record.m
@@ -19,16 +25,12 @@ class State:
         self.progress = np.zeros(size, PROGRESS)
         self.progress["f"] = self.progress["best_primal"] = np.nan
         self.outcome = self.progress["outcome"]
-        self.by_variable, self.by_row = np.zeros((20, size, n)), np.zeros((8, size, m))
-        self.by_variable[:3], self.by_row[:2] = x0, y0
-        self.x, self.x_trial, self.x_best, self.z_best, self.gradient_best = self.by_variable[:5]
-        self.gamma, self.gradient, self.r, self.scale = self.by_variable[5:9]
-        self.reach, self.noise, self.response, self.bend = (
-            self.by_variable[k] for k in (11, 14, 15, 16)
-        )
-        self.reference, self.reference_gradient = self.by_variable[10], self.by_variable[12]
-        self.reference[:] = x0
-        self.y, self.y_best, self.y_trial, self.c, _, self.g, self.g_best, self.held = self.by_row
+        self.by_variable = np.zeros((len(BY_VARIABLE), size, n))
+        self.by_row = np.zeros((len(BY_ROW), size, m))
+        vars(self).update(zip(BY_VARIABLE, self.by_variable, strict=True))
+        vars(self).update(zip(BY_ROW, self.by_row, strict=True))
+        self.x[:] = self.x_trial[:] = self.x_best[:] = self.reference[:] = x0
+        self.y[:] = self.y_best[:] = y0
         self.scale[:] = 1
         dense_jacobian = record.jacobian_form == JacobianForm.DENSE
         curvature = 0 if settings.sparse else n * n

@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
+from .._native.declarations import mirrors_enumeration, structure
 from .._native.host import Host
-from .._native.lapack import LAPACK, Lapack
+from .._native.lapack import LAPACK
 from .._native.memory import out_of_memory
 from .._native.outcomes import EXPLANATIONS, STATUSES, Outcome
-from .._native.records import Closer, HostRecord, MatrixView, view_of
+from .._native.records import Closer, view_of
 from .._native.scaling import Scaling
 from .._problem import checks, matrices
 from .._problem.options import ProximalOptions
@@ -34,6 +35,7 @@ NO_START = np.empty(0)
 _STALL_HINT = " The problem may be nearly infeasible, or its data may span too many orders."
 
 
+@mirrors_enumeration("summable")
 class Criterion(IntEnum):
     """See acceptance.f90."""
 
@@ -46,6 +48,7 @@ class Criterion(IntEnum):
     ECKSTEIN_SILVA = 6
 
 
+@mirrors_enumeration("extragradient")
 class Step(IntEnum):
     """See proximal_step.f90."""
 
@@ -55,6 +58,7 @@ class Step(IntEnum):
     AUXILIARY = 3
 
 
+@mirrors_enumeration("first_attempt", "_attempt")
 class Attempt(IntEnum):
     """See solve_state.f90."""
 
@@ -64,27 +68,7 @@ class Attempt(IntEnum):
     FEASIBILITY_PHASE = 3
 
 
-class MethodRecord(ctypes.Structure):
-    """`method_t`."""
-
-    _fields_ = (
-        *((name, ctypes.c_int) for name in ("criterion", "step", "proximal", "adaptive", "scaled")),
-        ("c", ctypes.c_double),
-        ("tol", ctypes.c_double),
-    )
-
-
-class SolverRecord(ctypes.Structure):
-    """`solver_record_t`."""
-
-    _fields_ = (
-        ("matrix", MatrixView),
-        ("rows", MatrixView),
-        ("symmetric", ctypes.c_int),
-        ("method", MethodRecord),
-        ("host", HostRecord),
-        ("lapack", Lapack),
-    )
+MethodRecord, SolverRecord = structure("method_t"), structure("solver_record_t")
 
 
 def stored_forms(matrix: Matrix | None, rows: Matrix) -> tuple[Matrix, Matrix]:
@@ -145,9 +129,8 @@ class AffineSolver:
         self._record.method = MethodRecord(criterion, step, proximal, *flags, options.c or 0, tol)
 
     @property
-    def method(self) -> MethodRecord:
-        record: MethodRecord = self._record.method
-        return record
+    def method(self) -> Any:
+        return self._record.method
 
     def set_probabilities(self, probabilities: Array, units: Scaling) -> None:
         """Says by what each variable and row is weighted, and their units without those weights."""

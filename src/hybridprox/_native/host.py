@@ -4,10 +4,12 @@ import ctypes
 from collections.abc import Callable, Generator, Mapping
 from enum import IntEnum
 
+from .declarations import mirrors_enumeration
 from .memory import free_bytes
 from .records import HostRecord
 
 
+@mirrors_enumeration("request_poll", "request_")
 class Request(IntEnum):
     """See host.f90."""
 

@@ -8,6 +8,8 @@ import numpy as np
 import scipy
 from scipy.linalg import cython_blas, cython_lapack, lapack
 
+from .declarations import structure
+
 #: The arguments that the core passes, each by reference: characters, ints and doubles.
 ARGUMENTS = {
     "dgesv": "iidiidii",
@@ -26,12 +28,6 @@ _pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char
 )
 
 
-class Lapack(ctypes.Structure):
-    """`lapack_t`."""
-
-    _fields_ = tuple((name, ctypes.c_void_p) for name in ARGUMENTS)
-
-
 def _routine(name: str, capsules: Mapping[str, object]) -> int:
     """Cython names each capsule after its function's C signature."""
     expected = f"void ({', '.join(_TYPES[letter] for letter in ARGUMENTS[name])})"
@@ -48,7 +44,7 @@ def _routine(name: str, capsules: Mapping[str, object]) -> int:
 
 
 _CAPSULES = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
-LAPACK = Lapack(*(_routine(name, _CAPSULES) for name in ARGUMENTS))
+LAPACK = structure("lapack_t")(**{name: _routine(name, _CAPSULES) for name in ARGUMENTS})
 
 # OpenBLAS maps its buffer at the first call, and hangs or exits if memory has run out by then.
 # NumPy and SciPy may each have their own.

@@ -1,8 +1,10 @@
 """How the core ends a piece of work, and the status that each way earns."""
 
 from .._result import MESSAGES, Status
+from .declarations import mirrors_enumeration
 
 
+@mirrors_enumeration("accepted")
 class Outcome:
     """See outcomes.f90. Plain integers, which NumPy compares fastest."""
 

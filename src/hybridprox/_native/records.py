@@ -1,31 +1,25 @@
-"""Mirrors of the records in fortran/base, and the pointers that they carry."""
+"""The records that every solver shares with the core, and the pointers that they carry."""
 
 import ctypes
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .. import _core
 from .._problem.types import Matrix
+from .declarations import structure
 
 
 def address(array: np.ndarray[Any, Any]) -> int:
     return array.ctypes.data
 
 
-class MatrixView(ctypes.Structure):
-    """`matrix_t`. Keep the object that `view_of` returns for as long as a copy is in use."""
+class MatrixView(structure("matrix_t")):  # type: ignore[misc]
+    """Keep the object that `view_of` returns for as long as a copy is in use."""
 
-    _fields_ = (
-        ("rows", ctypes.c_int),
-        ("columns", ctypes.c_int),
-        ("starts", ctypes.c_void_p),
-        ("indices", ctypes.c_void_p),
-        ("values", ctypes.c_void_p),
-    )
     arrays: tuple[np.ndarray[Any, Any], ...]
 
 
@@ -65,18 +59,8 @@ class Closer:
         self.__del__ = partial(close, handle)
 
 
-class HostRecord(ctypes.Structure):
-    """`host_t`."""
-
-    _fields_ = (
-        ("callback", ctypes.c_void_p),
-        ("failed", ctypes.c_int),
-        ("aborted", ctypes.c_int),
-        ("input", ctypes.c_void_p),
-        ("output", ctypes.c_void_p),
-        ("needed", ctypes.c_double),
-        ("available", ctypes.c_double),
-    )
+#: A `host_t`, which is always a field of another record.
+HostRecord: TypeAlias = Any
 
 
 if hasattr(os, "register_at_fork"):

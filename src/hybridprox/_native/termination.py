@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
+from .declarations import mirrors_reals
 
 
+@mirrors_reals("residuals_t")
 class Residuals(NamedTuple):
-    """`residuals_t`."""
+    """Each is the least tol at which something would pass."""
 
     primal: float
     dual: float

@@ -1,6 +1,5 @@
 """The experiment behind Table 1 of Humes, Silva and Svaiter (their section 3.1)."""
 
-import ctypes
 import statistics
 import time
 import zlib
@@ -16,8 +15,9 @@ from .._convex.batch import Batch
 from .._convex.compiled import CompiledProblem, CompiledProgram
 from .._convex.methods import METHODS, Rows
 from .._convex.outer import Review, iterate
-from .._convex.records import UNLIMITED, Settings
+from .._convex.records import UNLIMITED, Settings, Wolfe
 from .._methods.monitor import Monitor
+from .._native.declarations import structure
 from .._native.outcomes import Outcome
 from .._problem.options import Options
 from .._problem.region import Region
@@ -68,14 +68,7 @@ class Row:
     samples: dict[str, Array] = field(default_factory=dict)
 
 
-class _Division(ctypes.Structure):
-    """`division_t`."""
-
-    _fields_ = (
-        ("objective", ctypes.c_void_p),
-        ("rows", ctypes.c_void_p),
-        ("divisor", ctypes.c_double),
-    )
+_Division = structure("division_t")
 
 
 class PaperForm:
@@ -157,9 +150,7 @@ def solve(
         tol=VIOLATION,
         f_star=form.f_star,
         f_tolerance=max(ABSOLUTE_GAP, RELATIVE_GAP * abs(form.f_star)),
-        sufficient_decrease=protocol.wolfe[0],
-        flat_enough=protocol.wolfe[1],
-        cautious=protocol.cautious_search,
+        wolfe=Wolfe(*protocol.wolfe, protocol.cautious_search),
     )
     x0, y0, centre = starts
     batch = Batch(CompiledProgram(form.problem, "lbfgsb", form.region), settings, x0, y0)

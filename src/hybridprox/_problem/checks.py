@@ -10,13 +10,15 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _core
+from .._declarations import ENUMERATIONS
 from .types import Array, Matrix
 
 FLOAT = np.dtype(np.float64)
 #: A limit of this size or more is infinite, as in affine_solver.f90.
 INFINITE_LIMIT = 1e20
 #: See patterns.f90.
-_CANONICAL, _BROKEN = 0, 2
+(_PATTERNS,) = (values for values in ENUMERATIONS if "canonical" in values)
+_CANONICAL, _BROKEN = _PATTERNS["canonical"], _PATTERNS["broken"]
 
 
 def as_real(name: str, value: Any) -> Array:

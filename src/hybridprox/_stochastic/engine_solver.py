@@ -7,11 +7,12 @@ from scipy import sparse
 
 from .. import _core
 from .._methods.monitor import quiet_monitor
+from .._native.declarations import structure
 from .._native.host import Host
-from .._native.lapack import LAPACK, Lapack
+from .._native.lapack import LAPACK
 from .._native.memory import out_of_memory
 from .._native.outcomes import Outcome
-from .._native.records import Closer, HostRecord, MatrixView, address, view_of
+from .._native.records import Closer, address, view_of
 from .._native.scaling import equilibrate
 from .._problem.differences import EPS
 from .._problem.types import Array
@@ -23,21 +24,7 @@ from .subproblems import Failure, Pairs, contraction_length, lipschitz_bound
 
 #: A thread is worth waking for this many variables, rows and entries.
 WORK_OF_A_THREAD = 500
-_ARRAYS = ("starts", "q", "lower", "upper", "row_lower", "row_upper", "x", "y")
-
-
-class BatchRecord(ctypes.Structure):
-    """`batch_record_t`."""
-
-    _fields_ = (
-        *((name, ctypes.c_int) for name in ("n", "count", "symmetric", "threads")),
-        ("length", ctypes.c_double),
-        ("matrix", MatrixView),
-        ("rows", MatrixView),
-        *((name, ctypes.c_void_p) for name in _ARRAYS),
-        ("host", HostRecord),
-        ("lapack", Lapack),
-    )
+BatchRecord = structure("batch_record_t")
 
 
 class EngineSolver:

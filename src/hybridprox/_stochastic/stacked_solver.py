@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from .. import _core
+from .._native.declarations import enumeration, structure
 from .._native.host import Host
-from .._native.lapack import LAPACK, Lapack
-from .._native.records import HostRecord, address
+from .._native.lapack import LAPACK
+from .._native.records import address
 from .._problem.differences import EPS
 from .._problem.types import Array
 from .._result import Status
@@ -17,31 +18,15 @@ from .scenarios import StackedScenarios
 from .sets import Sets
 from .subproblems import Failure, Pairs
 
-FAILED, OUT_OF_TIME, OUT_OF_MEMORY = -1, -2, -3
+OUT_OF_MEMORY, OUT_OF_TIME, FAILED = (
+    enumeration("out_of_memory")[name] for name in ("out_of_memory", "out_of_time", "failed")
+)
 #: A thread is worth waking for this many multiplications.
 WORK_OF_A_THREAD = 10_000
 #: A group is at its cap within this part of its terms.
 FULL = 1e-9
 _STACKED = ("m", "u", "q", "lower", "upper", "caps", "lipschitz", "first_r")
-
-
-class _Stacked(ctypes.Structure):
-    _fields_ = (("values", ctypes.c_void_p), ("parts", ctypes.c_int))
-
-
-class StackRecord(ctypes.Structure):
-    """`stack_t`."""
-
-    _fields_ = (
-        *(
-            (name, ctypes.c_int)
-            for name in ("k", "groups", "low_rank", "symmetric", "newton", "threads")
-        ),
-        *((name, _Stacked) for name in _STACKED),
-        *((name, ctypes.c_void_p) for name in ("starts", "members", "t")),
-        ("host", HostRecord),
-        ("lapack", Lapack),
-    )
+_Stacked, StackRecord = structure("stacked_t"), structure("stack_t")
 
 
 class StackedSolver:
@@ -52,8 +37,9 @@ class StackedSolver:
         self.low_rank = data._u.size > 0
         groups, work = data._caps.shape[1], len(data) * data._q.shape[1] * m.shape[1]
         threads = min(threads, 1 + work // WORK_OF_A_THREAD)
+        sizes = data._q.shape[1], len(data), m.shape[1], groups
         self._record = StackRecord(
-            m.shape[1], groups, self.low_rank, data._symmetric, newton, threads, lapack=LAPACK
+            *sizes, self.low_rank, data._symmetric, newton, threads, lapack=LAPACK
         )
         self.starts = groups * np.arange(len(data) + 1)
         self._host = Host(self._record.host, {})
