@@ -98,12 +98,12 @@ def test_ctrl_c(name):
 
 def test_no_finalizer_can_swallow_ctrl_c():
     solver, calls = hp.QPSolver(np.eye(2), [1, 1]), []
-    session = weakref.ref(solver._session)
+    core = weakref.ref(solver._solver)
     sys.setprofile(lambda frame, event, _: calls.append(event == "call" and frame.f_code.co_name))
     del solver
     sys.setprofile(None)
     # Closing a generator looks at no signal.
-    assert session() is None and set(calls) <= {False, "_serve"}
+    assert core() is None and set(calls) <= {False, "_serve"}
 
 
 def small(name):
