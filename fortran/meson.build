@@ -75,6 +75,7 @@ fortran_sources = files(
   'stochastic/expectations.f90',
   'stochastic/scenario.f90',
   'stochastic/scenario_batch.f90',
+  'stochastic/scenario_job.f90',
   'stochastic/scenario_kkt.f90',
   'stochastic/stack.f90',
   'variational/interior_newton.f90',

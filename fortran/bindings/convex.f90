@@ -7,7 +7,8 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
    use batch, only: batch_t, row_slots, solve_batch, variable_slots
    use kinds, only: dp
    implicit none
-   integer, intent(in) :: n, m, nj, nh, starts, count, running(count)
+   integer, intent(in) :: n, m, nj, nh, starts, count
+   integer, target, intent(in) :: running(count)
    integer(c_int64_t), intent(in) :: problem, settings, progress
    real(dp), intent(in) :: tolerance, seconds
    real(dp), target, intent(inout) :: by_variable(n, starts, variable_slots), by_row(m, starts, &
@@ -16,11 +17,12 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
 
    type(batch_t) :: arrays
 
-   arrays = batch_t(null(), null(), null(), by_variable, by_row, jacobian, hessian)
+   arrays = batch_t(null(), null(), null(), by_variable, by_row, jacobian, hessian, running, &
+                    tolerance)
    call c_f_pointer(pointer_to(problem), arrays%problem)
    call c_f_pointer(pointer_to(settings), arrays%settings)
    call c_f_pointer(pointer_to(progress), arrays%progress, [starts])
-   call solve_batch(arrays, running, tolerance, seconds)
+   call solve_batch(arrays, seconds)
 end subroutine solve_subproblems
 
 !> Ends this thread's OpenMP pool, which a forked child would wait on for ever.

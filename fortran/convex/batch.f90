@@ -1,13 +1,11 @@
 !> One subproblem for each running start of a batch, shared among threads.
 module batch
-   use omp_lib, only: omp_get_thread_num
-   use host, only: check_timer, new_timer
    use inner_solve, only: allocate_worker, solve_subproblem, worker_t
    use kinds, only: dp
    use outcomes, only: out_of_memory
    use records, only: problem_t, progress_t, settings_t
    use starts, only: attach_problem, start_t
-   use threading, only: thread_count
+   use threading, only: job_t, queue_t, run_job, take_item
    implicit none
    private
    public :: batch_t, solve_batch, variable_slots, row_slots
@@ -26,78 +24,49 @@ module batch
    integer, parameter :: variable_slots = pulled_slot, row_slots = held_slot
 
    !> The arrays of `start_t`, with one column for each start.
-   type :: batch_t
+   type, extends(job_t) :: batch_t
       type(problem_t), pointer :: problem
       type(settings_t), pointer :: settings
       type(progress_t), pointer :: progress(:)
       real(dp), pointer, contiguous :: by_variable(:, :, :), by_row(:, :, :)
       real(dp), pointer, contiguous :: jacobian(:, :), hessian(:, :)
+      integer, pointer, contiguous :: running(:) !! the starts to work on, counted from 0
+      real(dp) :: tolerance                      !! of the acceptance test
+   contains
+      procedure :: work
    end type batch_t
+
+   integer, parameter :: largest_chunk = 16
 
 contains
 
    !> Starts never interact, so the results do not depend on the batch or on the threads.
-   subroutine solve_batch(self, running, tolerance, seconds)
+   subroutine solve_batch(self, seconds)
       type(batch_t), intent(in) :: self
-      integer, intent(in) :: running(:)  !! counted from 0
-      real(dp), intent(in) :: tolerance  !! of the acceptance test
-      real(dp), intent(in) :: seconds    !! until the time limit
+      real(dp), intent(in) :: seconds !! until the time limit
 
-      integer :: threads, taken, finished
-
-      threads = min(self%settings%threads, size(running))
-      taken = 0
-      finished = 0
-      if (threads <= 1) then
-         call work(self, running, tolerance, seconds, .true., size(running), taken, finished)
-         return
-      end if
-      !$omp parallel num_threads(thread_count(threads)) default(shared)
-      call work(self, running, tolerance, seconds, omp_get_thread_num() == 0, &
-                max(1, min(16, size(running)/(8*threads))), taken, finished)
-      !$omp end parallel
+      call run_job(self, size(self%running), self%settings%threads, largest_chunk, &
+                   self%problem%host, seconds)
    end subroutine solve_batch
 
-   !> Takes `share` starts at a time until none is left.
-   subroutine work(self, running, tolerance, seconds, is_main, share, taken, finished)
-      type(batch_t), intent(in) :: self
-      integer, intent(in) :: running(:), share
-      real(dp), intent(in) :: tolerance, seconds
-      logical, intent(in) :: is_main            !! this is the caller's thread
-      integer, intent(inout) :: taken, finished !! shared by the threads
+   subroutine work(self, queue)
+      class(batch_t), intent(in) :: self
+      type(queue_t), intent(inout) :: queue
 
       type(worker_t) :: worker
-      integer :: status, first, last, i, done
+      integer :: status
 
       call attach_problem(worker%phi%start, self%problem, self%settings)
       call allocate_worker(worker, status)
-      worker%phi%timer = new_timer(self%problem%host, seconds, is_main)
-      do
-         !$omp atomic capture
-         first = taken
-         taken = taken + share
-         !$omp end atomic
-         if (first >= size(running)) exit
-         last = min(first + share, size(running))
-         do i = first + 1, last
-            call select_start(self, running(i) + 1, worker%phi%start)
-            if (status == 0) then
-               call solve_subproblem(worker, tolerance)
-               if (worker%phi%start%progress%outcome == out_of_memory) status = out_of_memory
-            else
-               worker%phi%start%progress%outcome = out_of_memory
-            end if
-         end do
-         !$omp atomic
-         finished = finished + (last - first)
-      end do
-
-      ! Only the caller's thread can see Ctrl-C, so it keeps watch while the others finish.
-      do while (is_main)
-         !$omp atomic read
-         done = finished
-         if (done >= size(running)) exit
-         call check_timer(worker%phi%timer)
+      worker%phi%timer = queue%timer
+      do while (take_item(queue))
+         call select_start(self, self%running(queue%item) + 1, worker%phi%start)
+         if (status == 0) then
+            call solve_subproblem(worker, self%tolerance)
+            if (worker%phi%start%progress%outcome == out_of_memory) status = out_of_memory
+         else
+            worker%phi%start%progress%outcome = out_of_memory
+         end if
       end do
    end subroutine work
 

@@ -1,15 +1,23 @@
 !> Many problems that share their matrices, solved in threads.
 module many_solves
-   use omp_lib, only: omp_get_thread_num
    use affine_solve, only: prepare_problem
-   use host, only: is_halted, new_timer
    use kinds, only: dp
    use newton_system, only: load_system
    use affine_solver, only: open_solver, set_vectors, solve_whole, solver_t
-   use threading, only: thread_count
+   use threading, only: job_t, queue_t, run_job, take_item
    implicit none
    private
    public :: solve_many
+
+   type, extends(job_t) :: problems_t
+      type(solver_t), pointer :: model
+      real(dp), pointer, contiguous :: vectors(:, :), tolerances(:), answers(:, :)
+      integer, pointer :: status
+   contains
+      procedure :: work
+   end type problems_t
+
+   integer, parameter :: largest_chunk = 32
 
 contains
 
@@ -17,64 +25,37 @@ contains
    !> takes it, so the answers do not depend on the threads.
    subroutine solve_many(model, vectors, tolerances, seconds, threads, answers, status)
       type(solver_t), target, intent(inout) :: model
-      real(dp), contiguous, intent(in) :: vectors(:, :), tolerances(:) !! as for one session
+      real(dp), contiguous, target, intent(in) :: vectors(:, :), tolerances(:) !! as for one problem
       real(dp), intent(in) :: seconds
       integer, intent(in) :: threads
-      real(dp), contiguous, intent(out) :: answers(:, :)
-      integer, intent(out) :: status
-
-      integer :: taken, finished
+      real(dp), contiguous, target, intent(out) :: answers(:, :)
+      integer, target, intent(out) :: status
 
       call prepare_problem(model%solve, model%record%method%tol, status)
       if (status /= 0) return
-      taken = 0
-      finished = 0
-      if (threads <= 1) then
-         call work(.true.)
-      else
-         !$omp parallel num_threads(thread_count(threads)) default(shared)
-         call work(omp_get_thread_num() == 0)
-         !$omp end parallel
-      end if
-
-   contains
-
-      recursive subroutine work(is_main)
-         logical, intent(in) :: is_main
-
-         type(solver_t) :: own
-         integer :: failure, share, first, k, done
-
-         call copy_solver(model, own, failure)
-         own%solve%engine%timer = new_timer(model%record%host, seconds, is_main)
-         if (failure /= 0) then
-            !$omp atomic write
-            status = failure
-         end if
-         share = max(1, min(32, size(vectors, 2)/(16*threads)))
-         do
-            !$omp atomic capture
-            first = taken
-            taken = taken + share
-            !$omp end atomic
-            if (first >= size(vectors, 2)) exit
-            do k = first + 1, merge(min(first + share, size(vectors, 2)), 0, failure == 0)
-               call set_vectors(own, vectors(:, k))
-               call solve_whole(own, tolerances, answers(:, k))
-            end do
-            !$omp atomic
-            finished = finished + share
-         end do
-         ! Only the caller's thread can see Ctrl-C, so it keeps watch while the others finish.
-         do while (is_main)
-            !$omp atomic read
-            done = finished
-            if (done >= size(vectors, 2)) exit
-            if (is_halted(own%solve%engine%timer)) exit
-         end do
-      end subroutine work
-
+      call run_job(problems_t(model, vectors, tolerances, answers, status), size(vectors, 2), &
+                   threads, largest_chunk, model%record%host, seconds)
    end subroutine solve_many
+
+   subroutine work(self, queue)
+      class(problems_t), intent(in) :: self
+      type(queue_t), intent(inout) :: queue
+
+      type(solver_t) :: own
+      integer :: status
+
+      call copy_solver(self%model, own, status)
+      if (status /= 0) then
+         !$omp atomic write
+         self%status = status
+         return
+      end if
+      own%solve%engine%timer = queue%timer
+      do while (take_item(queue))
+         call set_vectors(own, self%vectors(:, queue%item))
+         call solve_whole(own, self%tolerances, self%answers(:, queue%item))
+      end do
+   end subroutine work
 
    subroutine copy_solver(model, copy, status)
       type(solver_t), intent(in) :: model

@@ -1,15 +1,15 @@
 !> The subproblems of all affine scenarios with linear rows, shared among threads.
 module scenario_batch
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
-   use omp_lib, only: omp_get_thread_num
    use affine_scenario, only: adopt_matrices, find_pair, member_t
    use engine, only: allocate_engine, engine_t
-   use host, only: host_t, is_halted, new_timer, timer_t
+   use host, only: host_t, is_halted
    use kinds, only: dp
    use lapack, only: lapack_t
    use matrices, only: matrix_t
    use outcomes, only: accepted, interrupted
-   use threading, only: thread_count
+   use scenario_job, only: scenario_job_t
+   use threading, only: queue_t, run_job, take_item
    implicit none
    private
    public :: scenario_batch_t, batch_record_t, open_batch, solve_scenario_batch
@@ -34,6 +34,15 @@ module scenario_batch
       real(dp), pointer, contiguous, dimension(:, :) :: q, lower, upper, x
       real(dp), pointer, contiguous, dimension(:) :: row_lower, row_upper, y
    end type scenario_batch_t
+
+   type, extends(scenario_job_t) :: batch_job_t
+      type(scenario_batch_t), pointer :: batch
+   contains
+      procedure :: work
+   end type batch_job_t
+
+   !> A chunk of scenarios has about this many variables.
+   integer, parameter :: variables_of_chunk = 256
 
 contains
 
@@ -66,52 +75,58 @@ contains
    !> As `solve_stack`, but with an outcome for each scenario.
    subroutine solve_scenario_batch(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, &
                                    e, outcomes)
-      type(scenario_batch_t), intent(inout) :: self
+      type(scenario_batch_t), target, intent(inout) :: self
       integer, intent(in) :: n, shared, count
-      real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
-      real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
-      integer, intent(out) :: outcomes(count)
+      real(dp), target, intent(in) :: z(n, count), x_k(shared, count), r(n, count)
+      real(dp), intent(in) :: sigma, seconds
+      real(dp), target, intent(out) :: w_hat(n, count), d(n, count), e(n, count)
+      integer, target, intent(out) :: outcomes(count)
 
-      if (min(self%record%threads, count) <= 1) then
-         call work(.true.)
-      else
-         !$omp parallel num_threads(thread_count(min(self%record%threads, count))) default(shared)
-         call work(omp_get_thread_num() == 0)
-         !$omp end parallel
-      end if
-
-   contains
-
-      recursive subroutine work(is_main)
-         logical, intent(in) :: is_main
-
-         type(engine_t) :: own
-         type(timer_t) :: timer
-         integer :: s
-
-         timer = new_timer(self%record%host, seconds, is_main)
-         !$omp do schedule(dynamic, 1 + min(count/64, 256/n))
-         do s = 1, count
-            outcomes(s) = interrupted
-            if (.not. is_halted(timer)) call select_scenario(self, s, own, outcomes(s))
-            if (outcomes(s) /= accepted) cycle
-            own%timer = timer
-            e(:shared, s) = x_k(:, s)
-            e(shared + 1:, s) = z(shared + 1:, s)
-            call find_pair(self%members(s), own, self%q(:, s), z(:, s), e(:, s), r(:, s), sigma, &
-                           self%record%length, d(:, s), outcomes(s))
-            timer = own%timer
-            w_hat(:, s) = own%trial(:n)
-            e(:, s) = e(:, s) - w_hat(:, s)
-            d(:, s) = e(:, s) + d(:, s)
-            if (outcomes(s) /= accepted) cycle
-            self%x(:, s) = own%trial(:n)
-            self%y(self%starts(s) + 1:self%starts(s + 1)) = own%trial(n + 1:)
-         end do
-         !$omp end do
-      end subroutine work
-
+      call run_job(batch_job_t(z, x_k, r, sigma, w_hat, d, e, outcomes, self), count, &
+                   self%record%threads, 1 + variables_of_chunk/n, self%record%host, seconds)
    end subroutine solve_scenario_batch
+
+   subroutine work(self, queue)
+      class(batch_job_t), intent(in) :: self
+      type(queue_t), intent(inout) :: queue
+
+      type(engine_t) :: own
+
+      do while (take_item(queue))
+         associate (s => queue%item, outcome => self%outcomes(queue%item))
+            outcome = interrupted
+            if (.not. is_halted(queue%timer)) call select_scenario(self%batch, s, own, outcome)
+            if (outcome /= accepted) cycle
+            own%timer = queue%timer
+            call solve_scenario(self%batch, s, own, self%z(:, s), self%x_k(:, s), self%r(:, s), &
+                                self%sigma, self%w_hat(:, s), self%d(:, s), self%e(:, s), outcome)
+            queue%timer = own%timer
+         end associate
+      end do
+   end subroutine work
+
+   subroutine solve_scenario(self, s, own, z, x_k, r, sigma, w_hat, d, e, outcome)
+      type(scenario_batch_t), intent(inout) :: self
+      integer, intent(in) :: s
+      type(engine_t), intent(inout) :: own
+      real(dp), contiguous, intent(in) :: z(:), x_k(:), r(:)
+      real(dp), intent(in) :: sigma
+      real(dp), contiguous, intent(out) :: w_hat(:), d(:), e(:)
+      integer, intent(out) :: outcome
+
+      associate (n => size(z), shared => size(x_k))
+         e(:shared) = x_k
+         e(shared + 1:) = z(shared + 1:)
+         call find_pair(self%members(s), own, self%q(:, s), z, e, r, sigma, self%record%length, &
+                        d, outcome)
+         w_hat = own%trial(:n)
+         e = e - w_hat
+         d = e + d
+         if (outcome /= accepted) return
+         self%x(:, s) = own%trial(:n)
+         self%y(self%starts(s) + 1:self%starts(s + 1)) = own%trial(n + 1:)
+      end associate
+   end subroutine solve_scenario
 
    !> Gives the thread's engine the size, the limits and the last solution of a scenario.
    subroutine select_scenario(self, s, own, status)

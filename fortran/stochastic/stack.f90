@@ -1,12 +1,12 @@
 !> The subproblems of all stacked scenarios, shared among threads.
 module stack
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
-   use omp_lib, only: omp_get_thread_num
-   use host, only: check_timer, host_t, is_aborted, new_timer, timer_t
+   use host, only: check_timer, host_t, is_aborted
    use kinds, only: dp
    use lapack, only: lapack_t
    use scenario, only: allocate_scenario, scenario_t, solve_scenario
-   use threading, only: thread_count
+   use scenario_job, only: scenario_job_t
+   use threading, only: queue_t, run_job, take_item
    implicit none
    private
    public :: stack_t, solve_stack
@@ -32,61 +32,62 @@ module stack
       enumerator :: out_of_memory = -3, out_of_time, failed
    end enum
 
+   type, extends(scenario_job_t) :: stack_job_t
+      type(stack_t), pointer :: stack
+   contains
+      procedure :: work
+   end type stack_job_t
+
+   !> A chunk of scenarios has about this many multiplications in a product with their matrices.
+   integer, parameter :: work_of_chunk = 4096
+
 contains
 
-   !> With z = x_k - w_k / r, finds the pairs (7) and returns w_hat, d = x_k - x_hat and
-   !> e = x_k - w_hat. Only the first `shared` variables have a w_k; for the rest x_k = z.
+   !> Finds the pairs (7). scenario_job.f90 describes the arrays.
    subroutine solve_stack(self, n, shared, count, z, x_k, r, sigma, seconds, w_hat, d, e, steps)
       type(stack_t), target, intent(inout) :: self
       integer, intent(in) :: n, shared, count
-      real(dp), intent(in) :: z(n, count), x_k(shared, count), r(n, count), sigma, seconds
-      real(dp), intent(out) :: w_hat(n, count), d(n, count), e(n, count)
-      integer, intent(out) :: steps(count)
+      real(dp), target, intent(in) :: z(n, count), x_k(shared, count), r(n, count)
+      real(dp), intent(in) :: sigma, seconds
+      real(dp), target, intent(out) :: w_hat(n, count), d(n, count), e(n, count)
+      integer, target, intent(out) :: steps(count)
 
-      if (min(self%threads, count) <= 1) then
-         call work(.true.)
-      else
-         !$omp parallel num_threads(thread_count(min(self%threads, count))) default(shared)
-         call work(omp_get_thread_num() == 0)
-         !$omp end parallel
-      end if
+      call run_job(stack_job_t(z, x_k, r, sigma, w_hat, d, e, steps, self), count, self%threads, &
+                   1 + work_of_chunk/(n*self%k), self%host, seconds)
+   end subroutine solve_stack
 
-   contains
+   subroutine work(self, queue)
+      class(stack_job_t), intent(in) :: self
+      type(queue_t), intent(inout) :: queue
 
-      recursive subroutine work(is_main)
-         logical, intent(in) :: is_main
+      type(scenario_t) :: one
+      real(dp), pointer, contiguous :: t(:, :)
+      logical :: passed
+      integer :: s, status
 
-         type(scenario_t) :: one
-         type(timer_t) :: timer
-         real(dp), pointer, contiguous :: t(:, :)
-         logical :: passed
-         integer :: s, status
-
-         call c_f_pointer(self%t, t, [self%k, count])
-         call prepare(self, n, one, status)
-         timer = new_timer(self%host, seconds, is_main)
-         !$omp do schedule(dynamic, 1 + min(count/64, 4096/(n*self%k)))
-         do s = 1, count
-            call check_timer(timer)
+      associate (given => self%stack, shared => size(self%x_k, 1), steps => self%outcomes)
+         call c_f_pointer(given%t, t, [given%k, given%count])
+         call prepare(given, given%n, one, status)
+         do while (take_item(queue))
+            s = queue%item
+            call check_timer(queue%timer)
             steps(s) = merge(out_of_time, out_of_memory, status == 0)
-            if (status /= 0 .or. timer%expired) cycle
-            if (is_aborted(self%host)) cycle
-            call select_scenario(self, s, r(:, s), one)
-            one%v = z(:, s)
-            one%x_k(:shared) = x_k(:, s)
-            one%x_k(shared + 1:) = z(shared + 1:, s)
+            if (status /= 0 .or. queue%timer%expired) cycle
+            if (is_aborted(given%host)) cycle
+            call select_scenario(given, s, self%r(:, s), one)
+            one%v = self%z(:, s)
+            one%x_k(:shared) = self%x_k(:, s)
+            one%x_k(shared + 1:) = self%z(shared + 1:, s)
             one%t = t(:, s)
-            call solve_scenario(one, sigma, steps(s), passed)
+            call solve_scenario(one, self%sigma, steps(s), passed)
             if (.not. passed) steps(s) = failed
             t(:, s) = one%t
-            w_hat(:, s) = one%w_hat
-            d(:, s) = one%x_k - one%x_hat
-            e(:, s) = one%x_k - one%w_hat
+            self%w_hat(:, s) = one%w_hat
+            self%d(:, s) = one%x_k - one%x_hat
+            self%e(:, s) = one%x_k - one%w_hat
          end do
-         !$omp end do
-      end subroutine work
-
-   end subroutine solve_stack
+      end associate
+   end subroutine work
 
    subroutine prepare(self, n, one, status)
       type(stack_t), intent(in) :: self
