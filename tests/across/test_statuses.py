@@ -45,6 +45,11 @@ def test_awkward_kinds(solver, orders):
     assert {kind: grade for kind, grade in grades.items() if grade not in allowed} == {}
 
 
+def test_a_slope_within_the_error_of_its_ray_is_not_unbounded():
+    """Along the last step of this LP, the cost falls by 1e-13 of its terms."""
+    assert awkward.grade("minimize, lbfgsb", "large entries", 38, 12) == "right"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", awkward.SOLVERS)
 def test_awkward_sweep(solver):

@@ -162,7 +162,9 @@ def seek_certificate(batch: Batch, start: int) -> None:
     x0 = batch.reference[start]
     with np.errstate(all="ignore"):
         steps = [x - x0, x - batch.x[start]]
-        ray = certificates.recession(region, x0, scale, steps, partial(program.keeps_falling, x0))
+        gradient = np.fmin(batch.reference_gradient[start], abs(batch.gradient[start]))
+        falls = partial(program.keeps_falling, x0, gradient)
+        ray = certificates.recession(region, x0, scale, steps, falls)
     if ray is not None:
         batch.outcome[start] = Outcome.UNBOUNDED
         batch.certificates[start] = ray

@@ -7,6 +7,7 @@ import math
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from .._methods.certificates import is_blocked
 from .._native.host import Handlers
 from .._native.lapack import LAPACK
 from .._native.records import address, view_of
@@ -96,25 +97,31 @@ class Program:
             + n * (self.region.m_nonlinear + (20 if self.inner == Inner.LBFGSB else n))
         )
 
-    def keeps_falling(self, x: Array, d: Array, steps: list[float]) -> bool:
-        """Whether f falls along the ray, and at a steady rate by the end of the part followed.
+    def keeps_falling(self, x: Array, gradient: Array, d: Array, steps: list[float]) -> bool:
+        """Whether f falls along the ray by more than an error in d would explain, as in a QP.
+        `gradient` has the magnitudes of a typical gradient."""
+        slope, terms = np.array([[self._steady_slope(x, d, steps)], [gradient @ abs(d)]])
+        return slope[0] == -math.inf or is_blocked(slope, terms, np.zeros(1), np.full(1, np.inf))
+
+    def _steady_slope(self, x: Array, d: Array, steps: list[float]) -> float:
+        """The slope of f by the end of the part of the ray followed; 0 unless it falls steadily.
         That part ends early where the rounding of f, which may grow faster, hides the fall."""
         first, last_slope, steady = self.value(x), 0.0, 0
         for t in steps:
             value = self.value(x + t * d)
             if value == -math.inf:
-                return True
+                return value
             slope = (value - first) / t
             if slope < last_slope / 2:
                 steady += 1
             elif steady > STEADY_STEPS and self._measure_noise(x, t * d) > -last_slope * t / 10:
-                return True
+                return last_slope
             elif value <= first + 32 * EPS * abs(first):
                 steady = 0
             else:
-                return False
+                return 0.0
             last_slope = slope
-        return steady > 1
+        return last_slope if steady > 1 else 0.0
 
     def _measure_noise(self, x: Array, step: Array) -> float:
         """Of f at x + step, from third differences along the step."""
