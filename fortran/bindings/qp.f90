@@ -92,15 +92,13 @@ subroutine first_invalid(n, m, vectors, first, width, count)
    first = -1
 end subroutine first_invalid
 
-!> Iteration k of the outer loop, counted from 0: the step from the last trial point, and the next
-!> trial point. `answer` is the best point so far.
-subroutine solver_iterate(handle, attempt, is_feasible, keep, k, last, tolerance, seconds, &
-                          vectors, start, warm, answer, width, given, length)
+subroutine solver_find_trial(handle, attempt, vectors, start, warm, keep, is_feasible, k, last, &
+                             tolerance, seconds, answer, width, given, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
+   use affine_solver, only: next_trial, set_vectors, solver_t
    use host, only: new_timer
    use kinds, only: dp, long
-   use affine_solver, only: iterate, set_vectors, solver_t
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: attempt, is_feasible, keep, k, last, warm, width, given, length
@@ -108,13 +106,29 @@ subroutine solver_iterate(handle, attempt, is_feasible, keep, k, last, tolerance
    real(dp), intent(out) :: answer(length)
 
    type(solver_t), pointer :: solver
+   integer :: outcome
 
    call c_f_pointer(pointer_to(handle), solver)
    solver%solve%engine%timer = new_timer(solver%record%host, seconds, .true.)
    if (k == 0) call set_vectors(solver, vectors)
    solver%solve%is_feasible = is_feasible /= 0
-   call iterate(solver, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer)
-end subroutine solver_iterate
+   call next_trial(solver, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer, &
+                   outcome)
+end subroutine solver_find_trial
+
+subroutine solver_move_centre(handle)
+   use addresses, only: solver_at
+   use affine_solve, only: take_step
+   use affine_solver, only: solver_t
+   use kinds, only: long
+   implicit none
+   integer(long), intent(in) :: handle
+
+   type(solver_t), pointer :: solver
+
+   solver => solver_at(handle)
+   call take_step(solver%solve)
+end subroutine solver_move_centre
 
 subroutine solver_solve_many(handle, own, vectors, tolerances, seconds, threads, answers, status, &
                              width, count, iterations, length)

@@ -94,6 +94,7 @@ contains
          e%active_set%v = e%trial
          self%on_path = attempt /= first_attempt .or. .not. (warm .or. &
                (.not. problem%is_zero .and. .not. e%system%sparse))
+         self%used_path = self%on_path
          if (.not. (self%on_path .or. keep_active_set)) call guess_active_set(e%active_set, problem)
 
          outcome = merge(solved, unaccepted, is_final(self%kkt%incumbent, method%tol))

@@ -1,8 +1,6 @@
 !> An affine problem that its owner keeps between calls, updates and solves again.
 !>
-!> An answer holds x, y, z, a certificate of length max(n, m), and then nine numbers: c, the
-!> objective, three residuals, the attainable tol, the outcome, the outer iterations and the
-!> factorisations.
+!> An answer holds x, y, z, a certificate of length max(n, m), and then a `report_t`.
 module affine_solver
    use, intrinsic :: iso_c_binding, only: c_int
    use affine_solve, only: begin_solve, find_trial, report_best, take_step
@@ -17,7 +15,7 @@ module affine_solver
    implicit none
    private
    public :: solver_t, solver_record_t, open_solver, load_matrices, are_valid, set_vectors
-   public :: iterate, solve_whole, set_probabilities
+   public :: answer_size, next_trial, solve_whole, set_probabilities
 
    !> A limit of this size or more is infinite. Mirrored in checks.py.
    real(dp), parameter :: infinite_limit = 1.0e20_dp
@@ -30,6 +28,16 @@ module affine_solver
       type(host_t) :: host
       type(lapack_t) :: lapack
    end type solver_record_t
+
+   !> All reals, so that it fits at the end of an answer.
+   type, bind(c) :: report_t
+      real(dp) :: c = 0, objective = 0
+      real(dp) :: primal = 0, dual = 0, gap = 0, attainable = 0 !! see `residuals_t`
+      real(dp) :: outcome = 0, iterations = 0, factorisations = 0
+      real(dp) :: used_path = 0 !! 1 if the interior-point method ran, and not active sets alone
+   end type report_t
+
+   integer, parameter :: report_size = storage_size(report_t())/storage_size(1.0_dp)
 
    type :: solver_t
       type(solver_record_t), pointer :: record
@@ -54,6 +62,14 @@ contains
       if (status /= 0) status = out_of_memory
       if (status == 0) call load_matrices(self)
    end subroutine open_solver
+
+   pure integer function answer_size(self)
+      type(solver_t), intent(in) :: self
+
+      associate (n => self%solve%engine%problem%n, m => self%solve%engine%problem%m)
+         answer_size = 2*n + m + max(n, m) + report_size
+      end associate
+   end function answer_size
 
    !> After the record's matrices have changed.
    subroutine load_matrices(self)
@@ -149,56 +165,71 @@ contains
       end associate
    end subroutine start_solve
 
-   !> If `keep`, a solution becomes the next warm start.
-   subroutine write_answer(self, outcome, iterations, keep, answer)
-      type(solver_t), intent(inout) :: self
+   !> The best point so far.
+   subroutine write_answer(self, outcome, iterations, answer)
+      type(solver_t), intent(in) :: self
       integer, intent(in) :: outcome, iterations
-      logical, intent(in) :: keep
       real(dp), contiguous, intent(out) :: answer(:)
 
-      integer :: ending
+      type(report_t) :: report
+      real(dp) :: scalars(report_size)
 
       associate (e => self%solve%engine, kkt => self%solve%kkt, &
-                 n => self%solve%engine%problem%n, m => self%solve%engine%problem%m)
-         ending = outcome
-         if (is_aborted(e%timer%host)) ending = aborted
+                 n => self%solve%engine%problem%n, m => self%solve%engine%problem%m, &
+                 best => self%solve%kkt%incumbent%residuals, v => self%solve%certificate%v)
          answer = 0
-         answer(size(answer) - 2:) = [ending, iterations, e%system%factorisations]
-         if (.not. e%scaled .or. outcome == out_of_memory) return
-         answer(:n + m) = kkt%best
-         answer(n + m + 1:2*n + m) = kkt%best_z
-         associate (certificate => answer(2*n + m + 1:), v => self%solve%certificate%v)
-            if (outcome == unbounded) certificate(:n) = v(:n)/maxval(abs(v(:n)))
-            if (outcome == infeasible) certificate(:m) = v(n + 1:)/maxval(abs(v(n + 1:)))
-         end associate
-         associate (best => kkt%incumbent%residuals)
-            answer(size(answer) - 8:size(answer) - 3) = [1/self%solve%proximal_weight, &
-                  kkt%best_value, best%primal, best%dual, best%gap, best%attainable]
-         end associate
-         if (outcome /= solved .or. .not. keep) return
-         self%has_solution = .true.
-         self%last = kkt%best
-         self%active(:n) = merge(nint(sign(1.0_dp, kkt%best_z)), 0, abs(kkt%best_z) > 0)
-         self%active(n + 1:) = merge(nint(sign(1.0_dp, self%last(n + 1:))), 0, &
-                                     abs(self%last(n + 1:)) > 0)
+         if (e%scaled .and. outcome /= out_of_memory) then
+            answer(:n + m) = kkt%best
+            answer(n + m + 1:2*n + m) = kkt%best_z
+            associate (certificate => answer(2*n + m + 1:))
+               if (outcome == unbounded) certificate(:n) = v(:n)/maxval(abs(v(:n)))
+               if (outcome == infeasible) certificate(:m) = v(n + 1:)/maxval(abs(v(n + 1:)))
+            end associate
+            report = report_t(1/self%solve%proximal_weight, kkt%best_value, best%primal, &
+                              best%dual, best%gap, best%attainable)
+         end if
+         report%outcome = merge(aborted, outcome, is_aborted(e%timer%host))
+         report%iterations = iterations
+         report%factorisations = e%system%factorisations
+         report%used_path = merge(1, 0, self%solve%used_path)
       end associate
+      scalars = transfer(report, scalars)
+      answer(size(answer) - report_size + 1:) = scalars
    end subroutine write_answer
 
-   !> Iteration k of the outer loop, counted from 0: the step from the last trial point, and then
-   !> the next one. `answer` is the best point so far. If this is the `last`, the solve is ended.
-   subroutine iterate(self, attempt, k, last, tolerance, start, warm, keep, answer)
+   !> Makes the best point the next warm start.
+   pure subroutine keep_solution(self)
+      type(solver_t), intent(inout) :: self
+
+      associate (kkt => self%solve%kkt, n => self%solve%engine%problem%n)
+         self%has_solution = .true.
+         self%last = kkt%best
+         self%active(:n) = active_limit(kkt%best_z)
+         self%active(n + 1:) = active_limit(kkt%best(n + 1:))
+      end associate
+   end subroutine keep_solution
+
+   elemental integer function active_limit(multiplier)
+      real(dp), intent(in) :: multiplier
+
+      active_limit = merge(1, merge(-1, 0, multiplier < 0), multiplier > 0)
+   end function active_limit
+
+   !> Works on subproblem k, counted from 0. If that is the `last`, the solve is ended.
+   subroutine next_trial(self, attempt, k, last, tolerance, start, warm, keep, answer, outcome)
       type(solver_t), intent(inout) :: self
       integer, intent(in) :: attempt, k
-      logical, intent(in) :: last, warm, keep
+      logical, intent(in) :: last, warm
+      logical, intent(in) :: keep       !! a solution as the next warm start
       real(dp), intent(in) :: tolerance !! of the acceptance test
       real(dp), contiguous, intent(in) :: start(:)
       real(dp), contiguous, intent(out) :: answer(:)
+      integer, intent(out) :: outcome
 
-      integer :: outcome, done
+      integer :: done
 
       outcome = unaccepted
       if (k == 0) call start_solve(self, attempt, start, warm, outcome)
-      if (k > 0) call take_step(self%solve)
       done = k
       if (outcome == unaccepted .and. attempt /= only_test) then
          done = k + 1
@@ -207,24 +238,27 @@ contains
       if (self%solve%engine%scaled) then
          call report_best(self%solve, outcome, last .or. outcome /= accepted)
       end if
-      call write_answer(self, outcome, done, keep, answer)
-   end subroutine iterate
+      call write_answer(self, outcome, done, answer)
+      if (outcome == solved .and. keep) call keep_solution(self)
+   end subroutine next_trial
 
-   !> The whole first attempt, for threads that cannot return to the host between its iterations.
+   !> The loop of outer.py, for threads, which cannot return to Python between iterations.
    subroutine solve_whole(self, tolerances, answer)
       type(solver_t), intent(inout) :: self
       real(dp), contiguous, intent(in) :: tolerances(:)
       real(dp), contiguous, intent(out) :: answer(:)
 
-      integer :: k
+      integer :: k, outcome
 
       if (size(tolerances) == 0) then
-         call iterate(self, only_test, 0, .true., 0.0_dp, tolerances, .true., .false., answer)
+         call next_trial(self, only_test, 0, .true., 0.0_dp, tolerances, .true., .false., answer, &
+                         outcome)
       end if
       do k = 1, size(tolerances)
-         call iterate(self, first_attempt, k - 1, k == size(tolerances), tolerances(k), &
-                      tolerances(:0), .true., .false., answer)
-         if (nint(answer(size(answer) - 2)) /= accepted) return
+         call next_trial(self, first_attempt, k - 1, k == size(tolerances), tolerances(k), &
+                         tolerances(:0), .true., .false., answer, outcome)
+         if (outcome /= accepted) return
+         call take_step(self%solve)
       end do
    end subroutine solve_whole
 

@@ -40,6 +40,7 @@ contains
 
       associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
          status = 0
+         self%used_path = .true.
          if (self%steps < 0) call enter_path(self, status)
          if (status == 0) call find_residuals(path, problem)
          do while (status == 0)

@@ -43,7 +43,9 @@ module solve_state
       integer :: attempt
       real(dp), allocatable :: start(:) !! (x, y), as the user would see it
       real(dp) :: proximal_weight       !! 1/c, in the scaled problem
-      logical :: on_path, warm
+      logical :: warm
+      logical :: on_path                !! the next subproblem goes to the interior-point method
+      logical :: used_path = .false.    !! one has
       logical :: is_lp                  !! M = 0
       logical :: is_feasible = .false.  !! a feasibility phase has succeeded
       integer :: steps

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from hybridprox import _core
-from hybridprox._methods.affine import AffineSolver
+from hybridprox._native.affine_solver import AffineSolver
 
 
 def pattern(random, m, n):

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._methods.affine import Criterion, Step
 from .._methods.steps import extragradient_step, projection_length
+from .._native.affine_solver import Criterion, Step
 from .._native.outcomes import Outcome
 from .._problem import checks
 from .._problem.types import Indices

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from .. import _core
-from .._methods.affine import AffineSolver, stored_forms
+from .._native.affine_solver import AffineSolver, stored_forms
 from .._problem import checks, matrices
 from .._problem.region import Region, listed
 from .._problem.types import Array, Matrix

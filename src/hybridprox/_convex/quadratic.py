@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 from tqdm import tqdm
 
-from .._methods.affine import NO_START, AffineSolver
+from .._methods.affine import solve_affine_problem, solve_affine_problems
 from .._methods.monitor import Callback, Monitor
+from .._native.affine_solver import NO_START, AffineSolver
 from .._problem.options import read_method, read_threads, read_tol
 from .._problem.types import Array, Matrix
 from .._result import Result
@@ -171,8 +172,14 @@ class QPSolver:
         start = NO_START
         if x0 is not None or y0 is not None:
             start, warm = self._data.read_start(x0, y0), True
-        result = self._solver.solve(
-            self._data.vectors, start, bool(warm), self._tolerance, self._maxiter, monitor
+        result = solve_affine_problem(
+            self._solver,
+            self._data.vectors,
+            start,
+            bool(warm),
+            self._tolerance,
+            self._maxiter,
+            monitor,
         )
         return monitor.finish(result)
 
@@ -202,7 +209,7 @@ class QPSolver:
 
             def solve(part: Array) -> list[Result]:
                 limits = tolerances, monitor.seconds_left(), min(count, len(part))
-                return self._solver.solve_many(self._data.vectors, part, *limits)
+                return solve_affine_problems(self._solver, self._data.vectors, part, *limits)
 
             if not (monitor.disp and len(vectors)):
                 return solve(vectors) if len(vectors) else []

@@ -55,6 +55,8 @@ def _at_point_of(phase: Result, ending: Result, first: Result, attempts: Attempt
     """The status of `ending`, at the point of the feasibility phase."""
     result = attempts.test(phase.x)
     result.update(status=ending.status, message=ending.message, success=False)
+    if "algorithm" in first:
+        result.algorithm = first.algorithm
     if "certificate" in ending:
         result.certificate = ending.certificate
     return _counted(result, first, result)

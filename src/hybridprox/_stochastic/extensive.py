@@ -10,8 +10,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from .._methods.affine import AffineSolver, stored_forms
+from .._methods.affine import solve_affine_problem
 from .._methods.monitor import Monitor, quiet_monitor
+from .._native.affine_solver import AffineSolver, stored_forms
 from .._native.scaling import equilibrate
 from .._problem.matrices import scaled
 from .._problem.options import ProximalOptions
@@ -83,7 +84,8 @@ class Extensive:
         )
         solver.set_probabilities(np.append(self._mass, self._row_mass), units)
         origin = np.append(self.mean(start), np.zeros(self._kept.size))
-        whole = solver.solve(
+        whole = solve_affine_problem(
+            solver,
             vectors,
             origin,
             False,

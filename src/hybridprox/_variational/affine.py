@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._methods.affine import AffineSolver, stored_forms
+from .._methods.affine import solve_affine_problem
 from .._methods.monitor import Monitor
+from .._native.affine_solver import AffineSolver, stored_forms
 from .._problem.options import ProximalOptions
 from .._problem.region import Region
 from .._problem.types import Array
@@ -28,8 +29,8 @@ def solve_affine(
     solver = AffineSolver(top, rows, None)
     solver.choose(options, tol)
     start, vectors = np.append(region.start, y), np.concatenate((F.q, *region.limits()))
-    result = solver.solve(
-        vectors, start, warm, lambda k: options.sigma, int(options.maxiter), monitor
+    result = solve_affine_problem(
+        solver, vectors, start, warm, lambda k: options.sigma, int(options.maxiter), monitor
     )
     if result.status == Status.STALLED:
         return None

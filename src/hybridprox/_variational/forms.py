@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from .._methods.affine import AffineSolver, stored_forms
+from .._native.affine_solver import AffineSolver, stored_forms
 from .._problem import checks, matrices
 from .._problem.types import Array, Matrix
 

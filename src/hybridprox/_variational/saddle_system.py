@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .. import _core
-from .._methods.affine import AffineSolver, stored_forms
+from .._native.affine_solver import AffineSolver, stored_forms
 from .._problem.matrices import scaled
 from .._problem.types import Array, Flags, Matrix
 
