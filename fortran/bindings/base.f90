@@ -12,7 +12,7 @@ subroutine count_progress(residual, failed, counters, k)
    call count_steps(residual, failed, counters)
 end subroutine count_progress
 
-subroutine equilibrate(matrix, rows, symmetric, force, position, lower, upper, unit, length, &
+subroutine equilibrate(matrix, rows, symmetric, operator, position, lower, upper, unit, length, &
                        scratch, n, both)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
@@ -22,14 +22,14 @@ subroutine equilibrate(matrix, rows, symmetric, force, position, lower, upper, u
    implicit none
    integer(long), intent(in) :: matrix, rows
    integer, intent(in) :: symmetric, n, both
-   real(dp), intent(in) :: force(n), position(both), lower(both), upper(both)
+   real(dp), intent(in) :: operator(n), position(both), lower(both), upper(both)
    real(dp), intent(out) :: unit(both), length, scratch(both, 4)
 
    type(matrix_t), pointer :: matrix_block, row_block
 
    call c_f_pointer(pointer_to(matrix), matrix_block)
    call c_f_pointer(pointer_to(rows), row_block)
-   call find_scaling(matrix_block, symmetric /= 0, row_block, force, position, lower, upper, &
+   call find_scaling(matrix_block, symmetric /= 0, row_block, operator, position, lower, upper, &
                      unit, length, scratch)
 end subroutine equilibrate
 

@@ -42,7 +42,7 @@ contains
       real(dp), intent(out) :: margin
       real(dp), intent(out) :: defect !! the largest |J'y| distance that no bound takes up
 
-      real(dp) :: room, limit
+      real(dp) :: slack, limit
       integer :: i, j
 
       margin = 0
@@ -54,23 +54,23 @@ contains
                   - abs(y(i))*(least_margin*abs(g(i) - limit) + 100*eps*abs(limit))
       end do
       do j = 1, size(x)
-         room = merge(x(j) - lower(j), upper(j) - x(j), jty(j) > 0)
+         slack = merge(x(j) - lower(j), upper(j) - x(j), jty(j) > 0)
          if (abs(jty(j)) <= cancellation*terms(j) + noise(j)) then
-            room = min(room, radius*distance(j))
-         else if (.not. is_finite(room)) then
+            slack = min(slack, radius*distance(j))
+         else if (.not. is_finite(slack)) then
             defect = max(defect, abs(jty(j))*distance(j), tiny(defect))
             cycle
          end if
-         margin = margin - (1 + least_margin)*abs(jty(j))*room - 100*eps*terms(j)*abs(x(j)) &
+         margin = margin - (1 + least_margin)*abs(jty(j))*slack - 100*eps*terms(j)*abs(x(j)) &
                   - noise(j)*min(upper(j) - lower(j), radius*distance(j))
       end do
    end subroutine check_farkas
 
-   !> No row blocks the direction d if there is no `defect`, which is the largest |J d| / unit that
-   !> runs into a limit. An overflow counts as one.
-   pure subroutine check_recession(change, terms, unit, row_lower, row_upper, defect)
+   !> No row blocks the direction d if there is no `defect`, which is the largest |J d| / scaling
+   !> that runs into a limit. An overflow counts as one.
+   pure subroutine check_recession(change, terms, scaling, row_lower, row_upper, defect)
       real(dp), intent(in) :: change(:), terms(:) !! J d, and |J| |d|
-      real(dp), intent(in) :: unit(:), row_lower(:), row_upper(:)
+      real(dp), intent(in) :: scaling(:), row_lower(:), row_upper(:)
       real(dp), intent(out) :: defect
 
       integer :: i
@@ -80,7 +80,7 @@ contains
          if (.not. is_finite(change(i) + terms(i))) defect = huge(defect)
          if (abs(change(i)) <= cancellation*terms(i)) cycle
          if (.not. is_finite(merge(row_upper(i), row_lower(i), change(i) > 0))) cycle
-         defect = max(abs(change(i))/unit(i), defect, tiny(defect))
+         defect = max(abs(change(i))/scaling(i), defect, tiny(defect))
       end do
    end subroutine check_recession
 

@@ -1,12 +1,12 @@
-!> Units for the variables and rows of an affine problem, in which the entries of
+!> A diagonal scaling of the variables and rows of an affine problem, in which the entries of
 !>
-!>     K = [ top     rows' ]
-!>         [ rows    0     ]
+!>     K = [ M    A' ]
+!>         [ A    0  ]
 !>
-!> are near 1 and forces are as large as lengths. A position is measured in its unit u, and its
-!> force in 1/u, which keeps a monotone operator so. The means come first, since their
-!> result does not depend on the user's units, and then Ruiz's method. The units of the variables
-!> differ from their mean by no more than the entries of K differ from one another.
+!> are near 1, and F is about as large as the distance to the solution. x_j is divided by its
+!> scaling and F_j multiplied by it, which keeps F monotone. Scaling by mean entries comes first,
+!> since its result does not depend on the user's units, and then Ruiz's method. The scalings of the
+!> variables differ from their mean by no more than the entries of K differ from one another.
 module equilibration
    use kinds, only: big, dp, is_finite, log_two, long
    use matrices, only: add_transposed_magnitudes, column_of, diagonal_entry, matrix_t, &
@@ -16,14 +16,16 @@ module equilibration
    private
    public :: find_scaling, balance_scaling, power_of_two
 
-   integer, parameter :: most_mean_sweeps = 60, most_ruiz_sweeps = 6
-   !> Sweeps end once no unit changes by this factor.
-   real(dp), parameter :: settled = 2, means_settled = 1.3_dp
+   integer, parameter :: max_mean_passes = 60, max_ruiz_passes = 6
+   !> Passes end once no scaling changes by this factor.
+   real(dp), parameter :: ruiz_tolerance = 2, means_tolerance = 1.3_dp
    !> A slack of this relative size, which an earlier solve may have left, says nothing of the
    !> solution's size.
-   real(dp), parameter :: touching = 1.0e-11_dp, cancelled = 1.0e-14_dp
+   real(dp), parameter :: negligible_slack = 1.0e-11_dp, cancelled = 1.0e-14_dp
    !> Limits this far off often stand in for infinity, so they count only if nothing else does.
-   real(dp), parameter :: far_off = 1.0e9_dp
+   real(dp), parameter :: far_limit = 1.0e9_dp
+
+   integer, parameter :: workspace_columns = 4
 
    !> A running geometric mean.
    type :: mean_t
@@ -32,91 +34,97 @@ module equilibration
 
 contains
 
-   !> `force` and `position` are F, and x and the rows, at a start inside the bounds.
-   subroutine find_scaling(matrix, symmetric, rows, force, position, lower, upper, unit, length, &
-                           scratch)
+   !> `operator` and `position` are F, and x and the rows, at a start inside the bounds.
+   subroutine find_scaling(matrix, symmetric, rows, operator, position, lower, upper, scaling, &
+                           length, scratch)
       type(matrix_t), intent(in) :: matrix, rows
       logical, intent(in) :: symmetric
-      real(dp), intent(in) :: force(matrix%rows)
+      real(dp), intent(in) :: operator(matrix%rows)
       real(dp), intent(in), dimension(matrix%rows + rows%rows) :: position, lower, upper
-      real(dp), intent(out) :: unit(matrix%rows + rows%rows)
-      real(dp), intent(out) :: length !! the expected distance to the solution, in those units
-      real(dp), intent(out) :: scratch(matrix%rows + rows%rows, 4)
+      real(dp), intent(out) :: scaling(matrix%rows + rows%rows)
+      real(dp), intent(out) :: length !! the expected distance to the solution, once scaled
+      real(dp), intent(out) :: scratch(matrix%rows + rows%rows, workspace_columns)
 
       real(dp) :: width
-      integer :: j, sweep
+      integer :: j, pass
 
-      call equalise_means(matrix, symmetric, rows, unit, scratch(:, 1), scratch(:, 2), &
-                          scratch(:, 3), scratch(:, 4))
-      scratch(:, 3) = merge(1, 0, scratch(:, 2) > 0)
-      call balance_scaling(matrix, force, position, lower, upper, unit, length, scratch(:, 3))
-      do j = 1, matrix%rows
-         ! A variable that stands alone, without curvature, has only its bounds and its force.
-         if (scratch(j, 3) > 0) cycle
-         width = upper(j) - lower(j)
-         if (abs(force(j)) > 0) unit(j) = length/abs(force(j))
-         if (abs(force(j)) <= 0 .and. width > 0 .and. is_finite(width)) unit(j) = width/length
-      end do
-      do sweep = 1, most_ruiz_sweeps
-         scratch(:, 1) = 0
-         call find_largest(matrix, 0, unit, unit, scratch(:, 1))
-         scratch(:, 2) = 1/unit
-         call find_largest(rows, matrix%rows, scratch(:, 2), unit, scratch(:, 1))
-         where (scratch(:, 1) <= 0) scratch(:, 1) = 1
-         unit(:matrix%rows) = unit(:matrix%rows)/sqrt(scratch(:matrix%rows, 1))
-         unit(matrix%rows + 1:) = unit(matrix%rows + 1:)*sqrt(scratch(matrix%rows + 1:, 1))
-         if (all(scratch(:, 1) < settled .and. scratch(:, 1) > 1/settled)) exit
-      end do
-      scratch(:, 3) = 1
-      call balance_scaling(matrix, force, position, lower, upper, unit, length, scratch(:, 3))
-      unit = power_of_two(unit)
+      associate (n => matrix%rows, sums => scratch(:, 1), counts => scratch(:, 2))
+         call equalise_means(matrix, symmetric, rows, scaling, sums, counts, scratch(:, 3), &
+                             scratch(:, 4))
+         call balance_scaling(matrix, operator, position, lower, upper, scaling, length, counts)
+         do j = 1, n
+            ! A variable with no entry in K is scaled by its entry of F, or else by its bounds.
+            if (counts(j) > 0) cycle
+            width = upper(j) - lower(j)
+            if (abs(operator(j)) > 0) then
+               scaling(j) = length/abs(operator(j))
+            else if (width > 0 .and. is_finite(width)) then
+               scaling(j) = width/length
+            end if
+         end do
+      end associate
+      associate (n => matrix%rows, largest => scratch(:, 1), inverse => scratch(:, 2))
+         do pass = 1, max_ruiz_passes
+            largest = 0
+            call find_largest(matrix, 0, scaling, scaling, largest)
+            inverse = 1/scaling
+            call find_largest(rows, n, inverse, scaling, largest)
+            where (largest <= 0) largest = 1
+            scaling(:n) = scaling(:n)/sqrt(largest(:n))
+            scaling(n + 1:) = scaling(n + 1:)*sqrt(largest(n + 1:))
+            if (all(largest < ruiz_tolerance .and. largest > 1/ruiz_tolerance)) exit
+         end do
+      end associate
+      call balance_scaling(matrix, operator, position, lower, upper, scaling, length)
+      scaling = power_of_two(scaling)
    end subroutine find_scaling
 
-   !> Brings the mean entry of each row and column to 1, by sweeps over them in turn. A variable's
+   !> Brings the mean entry of each row and column to 1, by passes over them in turn. A variable's
    !> entries in `matrix` count as one. `counts` returns 0 where there are none at all.
-   subroutine equalise_means(matrix, symmetric, rows, unit, sums, counts, own, entries)
+   subroutine equalise_means(matrix, symmetric, rows, scaling, sums, counts, diagonal, entries)
       type(matrix_t), intent(in) :: matrix, rows
       logical, intent(in) :: symmetric
-      real(dp), intent(out), dimension(matrix%rows + rows%rows) :: unit, sums, counts, own, entries
+      real(dp), intent(out), dimension(matrix%rows + rows%rows) :: scaling, sums, counts, &
+         diagonal, entries
 
       type(mean_t) :: level
       real(dp) :: change, typical
-      integer :: j, sweep
+      integer :: j, pass
 
       associate (n => matrix%rows)
-         unit = 1
+         scaling = 1
          ! If the matrix is symmetric, its diagonal says all.
          do j = 1, n
-            own(j) = sqrt(abs(diagonal_entry(matrix, j)))
+            diagonal(j) = sqrt(abs(diagonal_entry(matrix, j)))
          end do
          if (.not. symmetric) call count_entries(matrix, entries)
-         do sweep = 1, most_mean_sweeps
-            call sweep_rows(rows, unit, sums, counts)
+         do pass = 1, max_mean_passes
+            call scale_rows(rows, scaling, sums, counts)
             if (.not. symmetric) then
-               ! One unit scales a row and a column, so both must count, or the sweeps diverge.
-               call multiply_magnitudes(matrix, unit(:n), own(:n))
-               call add_transposed_magnitudes(matrix, unit(:n), own(:n))
-               own(:n) = sqrt(own(:n)/(unit(:n)*max(entries(:n), 1.0_dp)))
+               ! One number scales a row and a column, so both must count, or the passes diverge.
+               call multiply_magnitudes(matrix, scaling(:n), diagonal(:n))
+               call add_transposed_magnitudes(matrix, scaling(:n), diagonal(:n))
+               diagonal(:n) = sqrt(diagonal(:n)/(scaling(:n)*max(entries(:n), 1.0_dp)))
             end if
             level = mean_t()
             do j = 1, n
-               if (own(j) > 0) call include(level, log_two(own(j)*unit(j)))
+               if (diagonal(j) > 0) call include(level, log_two(diagonal(j)*scaling(j)))
             end do
             typical = value_of(level)
             change = 1
             do j = 1, n
-               if (own(j) > 0) then
-                  sums(j) = sums(j) + own(j)*unit(j)/typical
+               if (diagonal(j) > 0) then
+                  sums(j) = sums(j) + diagonal(j)*scaling(j)/typical
                   counts(j) = counts(j) + 1
                end if
                if (.not. sums(j) > 0) cycle
-               unit(j) = unit(j)*(counts(j)/sums(j))
+               scaling(j) = scaling(j)*(counts(j)/sums(j))
                change = max(change, counts(j)/sums(j), sums(j)/counts(j))
             end do
-            if (change < means_settled) exit
+            if (change < means_tolerance) exit
          end do
-         call confine(unit(:n), counts(:n), spread_of_entries([matrix, rows]))
-         call sweep_rows(rows, unit, sums, own)
+         call clamp_to_mean(scaling(:n), counts(:n), spread_of_entries([matrix, rows]))
+         call scale_rows(rows, scaling, sums, diagonal)
       end associate
    end subroutine equalise_means
 
@@ -161,27 +169,27 @@ contains
       spread = max(most/least, 1.0_dp)
    end function spread_of_entries
 
-   !> Brings the units with `counts` > 0 to within a factor of their geometric mean. Along a chain
-   !> of rows with small coefficients, those would otherwise multiply.
-   pure subroutine confine(unit, counts, factor)
-      real(dp), intent(inout) :: unit(:)
+   !> Brings the scalings with `counts` > 0 to within a factor of their geometric mean. Along a
+   !> chain of rows with small coefficients, those would otherwise multiply.
+   pure subroutine clamp_to_mean(scaling, counts, factor)
+      real(dp), intent(inout) :: scaling(:)
       real(dp), intent(in) :: counts(:), factor
 
       type(mean_t) :: mean
       real(dp) :: centre
       integer :: j
 
-      do j = 1, size(unit)
-         if (counts(j) > 0) call include(mean, log_two(unit(j)))
+      do j = 1, size(scaling)
+         if (counts(j) > 0) call include(mean, log_two(scaling(j)))
       end do
       centre = value_of(mean)
-      where (counts > 0) unit = min(max(unit, centre/factor), centre*factor)
-   end subroutine confine
+      where (counts > 0) scaling = min(max(scaling, centre/factor), centre*factor)
+   end subroutine clamp_to_mean
 
-   !> Sets each row's unit to its mean entry, and sums the scaled entries of each column.
-   subroutine sweep_rows(rows, unit, sums, counts)
+   !> Sets each row's scaling to its mean entry, and sums the scaled entries of each column.
+   subroutine scale_rows(rows, scaling, sums, counts)
       type(matrix_t), intent(in) :: rows
-      real(dp), intent(inout) :: unit(rows%columns + rows%rows)
+      real(dp), intent(inout) :: scaling(rows%columns + rows%rows)
       real(dp), intent(out), dimension(rows%columns + rows%rows) :: sums, counts
 
       type(row_t) :: row
@@ -192,106 +200,111 @@ contains
       counts = 0
       do i = rows%columns + 1, rows%columns + rows%rows
          row = row_of(rows, i - rows%columns)
-         call sum_row(row, unit, total, counts(i))
+         call sum_row(row, scaling, total, counts(i))
          if (.not. total > 0) cycle
-         unit(i) = total/counts(i)
-         total = 1/unit(i)
+         scaling(i) = total/counts(i)
+         total = 1/scaling(i)
          do k = 1, size(row%values)
             j = k
             if (row%sparse) j = row%indices(k) + 1
-            sums(j) = sums(j) + abs(row%values(k))*unit(j)*total
+            sums(j) = sums(j) + abs(row%values(k))*scaling(j)*total
             counts(j) = counts(j) + merge(1, 0, abs(row%values(k)) > 0)
          end do
       end do
-   end subroutine sweep_rows
+   end subroutine scale_rows
 
-   pure subroutine sum_row(row, unit, total, entries)
+   pure subroutine sum_row(row, scaling, total, entries)
       type(row_t), intent(in) :: row
-      real(dp), contiguous, intent(in) :: unit(:)
+      real(dp), contiguous, intent(in) :: scaling(:)
       real(dp), intent(out) :: total, entries
 
       integer :: k
 
       entries = count(abs(row%values) > 0)
       if (.not. row%sparse) then
-         total = magnitude_dot(size(row%values), row%values, unit)
+         total = magnitude_dot(size(row%values), row%values, scaling)
          return
       end if
       total = 0
       do k = 1, size(row%values)
-         total = total + abs(row%values(k))*unit(row%indices(k) + 1)
+         total = total + abs(row%values(k))*scaling(row%indices(k) + 1)
       end do
    end subroutine sum_row
 
-   !> Multiplies all units by one number, so that the larger of the typical curvature and the
-   !> typical force over the typical length is 1. Only components with `counts` > 0 are heard.
-   !> Without a force, nothing drives x farther than the violated limits do.
-   subroutine balance_scaling(matrix, force, position, lower, upper, unit, length, counts, trusting)
+   !> Multiplies all scalings by one number, so that the larger of a typical entry of M, and of F
+   !> over a typical distance to a limit, is 1. Typical means a geometric mean, over the components
+   !> with `counts` > 0. If F = 0, only the distances to violated limits count.
+   subroutine balance_scaling(matrix, operator, position, lower, upper, scaling, length, counts, &
+                              counts_far_limits)
       type(matrix_t), intent(in) :: matrix
-      real(dp), intent(in) :: force(matrix%rows)
+      real(dp), intent(in) :: operator(matrix%rows)
       real(dp), contiguous, intent(in) :: position(:), lower(:), upper(:)
-      real(dp), contiguous, intent(inout) :: unit(:)
+      real(dp), contiguous, intent(inout) :: scaling(:)
       real(dp), intent(out) :: length
       real(dp), contiguous, intent(in), optional :: counts(:)
-      logical, intent(in), optional :: trusting !! far limits count like any others
+      logical, intent(in), optional :: counts_far_limits !! far limits count like any others
 
-      type(mean_t) :: forces, lengths, far_lengths, curvatures
+      type(mean_t) :: operators, lengths, far_lengths, curvatures
       type(row_t) :: row
-      real(dp) :: curvature, pull, room, largest, factor, extent, least, far
+      real(dp) :: curvature, operator_size, distance, largest, factor, extent, least, far
       integer :: j, k
-      logical :: has_force
+      logical :: has_operator
 
-      has_force = any(abs(force) > 0)
-      far = far_off
-      if (present(trusting)) far = merge(big, far_off, trusting)
-      extent = maxval(abs(position(:matrix%rows))/unit(:matrix%rows))
-      do j = 1, size(unit)
+      has_operator = any(abs(operator) > 0)
+      far = far_limit
+      if (present(counts_far_limits)) far = merge(big, far_limit, counts_far_limits)
+      extent = maxval(abs(position(:matrix%rows))/scaling(:matrix%rows))
+      do j = 1, size(scaling)
          if (present(counts)) then
             if (counts(j) <= 0) cycle
          end if
-         least = touching*abs(position(j))
+         least = negligible_slack*abs(position(j))
          ! The terms of a row may have cancelled, and left their rounding.
-         if (j > matrix%rows) least = max(least, cancelled*extent*unit(j))
-         room = max(position(j) - upper(j), lower(j) - position(j))
-         if (room > least) then
-            call include(lengths, log_two(room/unit(j)))
-         else if (has_force) then
-            room = upper(j) - lower(j)
-            if (.not. room < far) room = min(upper(j) - position(j), position(j) - lower(j))
-            if (room > least .and. room < far) call include(lengths, log_two(room/unit(j)))
-            if (room >= far .and. room < big) call include(far_lengths, log_two(room/unit(j)))
+         if (j > matrix%rows) least = max(least, cancelled*extent*scaling(j))
+         distance = max(position(j) - upper(j), lower(j) - position(j))
+         if (distance > least) then
+            call include(lengths, log_two(distance/scaling(j)))
+         else if (has_operator) then
+            distance = upper(j) - lower(j)
+            if (.not. distance < far) distance = min(upper(j) - position(j), position(j) - lower(j))
+            if (distance > least .and. distance < far) call include(lengths, &
+                  log_two(distance/scaling(j)))
+            if (distance >= far .and. distance < big) call include(far_lengths, &
+                  log_two(distance/scaling(j)))
          end if
          if (j > matrix%rows) cycle
-         if (abs(force(j)) > 0) call include(forces, log_two(force(j)*unit(j)))
+         if (abs(operator(j)) > 0) call include(operators, log_two(operator(j)*scaling(j)))
          row = row_of(matrix, j)
          largest = 0
          do k = 1, size(row%values)
             if (row%sparse) then
-               largest = max(largest, abs(row%values(k))*unit(row%indices(k) + 1))
+               largest = max(largest, abs(row%values(k))*scaling(row%indices(k) + 1))
             else
-               largest = max(largest, abs(row%values(k))*unit(k))
+               largest = max(largest, abs(row%values(k))*scaling(k))
             end if
          end do
-         if (largest > 0) call include(curvatures, log_two(largest*unit(j)))
+         if (largest > 0) call include(curvatures, log_two(largest*scaling(j)))
       end do
-      pull = value_of(forces)
+      operator_size = value_of(operators)
       length = value_of(lengths)
       curvature = value_of(curvatures)
-      if (length <= 0 .and. curvature > 0) length = pull/curvature
+      if (length <= 0 .and. curvature > 0) length = operator_size/curvature
       if (length <= 0) length = value_of(far_lengths)
       if (length <= 0) length = 1
-      ! Curvature speaks only for the variables that have any.
+      ! Curvature is weighted by the share of the variables that have any.
       factor = curvature
-      if (pull > 0) then
-         factor = pull/length*max(curvature*length/pull, 1.0_dp)**(curvatures%count/matrix%rows)
+      if (operator_size > 0) then
+         factor = operator_size/length*max(curvature*length/operator_size, &
+                                           1.0_dp)**(curvatures%count/matrix%rows)
       end if
       factor = sqrt(factor)
       if (.not. (factor > 0 .and. is_finite(factor))) factor = 1
-      unit = unit/factor
+      scaling = scaling/factor
       length = length*factor
    end subroutine balance_scaling
 
-   !> Takes in the scaled entries of a block whose rows follow `offset` others.
+   !> Raises `largest`, by row and by column, to the scaled entries of a block of K whose rows
+   !> follow `offset` others.
    subroutine find_largest(a, offset, left, right, largest)
       type(matrix_t), intent(in) :: a
       integer, intent(in) :: offset

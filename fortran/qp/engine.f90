@@ -82,7 +82,7 @@ contains
          self%error = merge(self%unit, 1/problem%root_probability, equilibrated)
          call balance_scaling(problem%matrix, self%origin_values, self%scratch, problem%lower, &
                               problem%upper, self%error, problem%length, &
-                              trusting=.not. equilibrated)
+                              counts_far_limits=.not. equilibrated)
          call set_metric(problem, self%error)
          if (equilibrated .and. any(problem%root_probability < 1)) then
             problem%length = self%length*self%unit(1)/self%error(1)

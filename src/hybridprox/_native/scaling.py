@@ -20,11 +20,11 @@ class Scaling:
 
 
 def equilibrate(
-    matrix: Matrix, rows: Matrix, force: Array, position: Array, lower: Array, upper: Array
+    matrix: Matrix, rows: Matrix, operator: Array, position: Array, lower: Array, upper: Array
 ) -> Scaling:
-    """`matrix` is the Jacobian of F. `force` and `position` are F, and x and the rows."""
-    views, n = (view_of(matrix), view_of(rows)), force.size
+    """`matrix` is the Jacobian of F. `operator` and `position` are F, and x and the rows."""
+    views, n = (view_of(matrix), view_of(rows)), operator.size
     unit, length = _core.equilibrate(
-        *map(ctypes.addressof, views), False, force, position, lower, upper
+        *map(ctypes.addressof, views), False, operator, position, lower, upper
     )
     return Scaling(unit[:n], 1 / unit[n:], length)
