@@ -1,4 +1,4 @@
-!> Calls back into the program that started a solve, and watches the clock for it.
+!> Calls back into the program that started a solve, and keeps its time limit.
 module host
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_procpointer, c_funptr, c_int, c_ptr
    use omp_lib, only: omp_get_wtime

@@ -1,4 +1,4 @@
-!> How a piece of work ended.
+!> How a subproblem or a solve ended.
 module outcomes
    implicit none
    private
@@ -11,7 +11,7 @@ module outcomes
       enumerator :: out_of_time, aborted, out_of_memory, infeasible, unbounded, stalled, stopped
    end enum
 
-   !> By the time limit or by the host; the watch tells which.
+   !> By the time limit or by the host; the timer tells which.
    integer, parameter :: interrupted = out_of_time
 
 end module outcomes

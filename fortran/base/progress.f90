@@ -1,8 +1,8 @@
 !> The rule by which every iteration tells progress from a stall.
 !>
-!> A step is idle unless it leaves at most a given share of the least miss that counted so far.
-!> Idle steps are hopeless if no parameter is left that could mend them. A solve stalls after a run
-!> of idle steps in which too many were hopeless.
+!> A step makes progress if it reduces the residual by a given factor, from its value at the last
+!> step that did. A step without progress is also a failure if no change of parameters could help.
+!> A solve stalls after too many failures with no progress between them.
 module progress
    use kinds, only: big, dp
    implicit none
@@ -15,7 +15,7 @@ module progress
    end type stall_counter_t
 
    type(stall_counter_t), parameter :: no_stalls = stall_counter_t(big, 0, 0)
-   !> The share for an outer iteration. Newton steps are held to a smaller one.
+   !> The factor for an outer iteration. Newton steps are held to a smaller one.
    real(dp), parameter :: outer_decrease = 0.95_dp
 
 contains
@@ -33,7 +33,7 @@ contains
       end if
    end subroutine count_step
 
-   !> For the outer loops, which keep each tally as a column of three numbers.
+   !> For the outer loops, which keep each counter as a column of three numbers.
    pure subroutine count_steps(residual, failed, counters)
       real(dp), intent(in) :: residual(:)
       integer, intent(in) :: failed(:)

@@ -16,7 +16,7 @@ contains
       pointer_to = transfer(address, c_null_ptr)
    end function pointer_to
 
-   !> The session, keeping watch for Ctrl-C from now on, with no time limit.
+   !> The solver, with a new timer that polls for Ctrl-C and has no time limit.
    function solver_at(handle) result(solver)
       integer(c_int64_t), intent(in) :: handle
       type(solver_t), pointer :: solver

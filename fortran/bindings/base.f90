@@ -1,4 +1,4 @@
-!> The f2py entry points of fortran/base.
+!> The f2py entry points of the stall counter, the equilibration and the check of patterns.
 
 subroutine count_progress(residual, failed, counters, k)
    use kinds, only: dp

@@ -1,4 +1,4 @@
-!> The f2py entry points of the engine. A session and its record arrive as addresses.
+!> The f2py entry points of fortran/qp. A solver and its record arrive as addresses.
 
 !> The handle is 0 if memory ran out.
 subroutine solver_open(record, handle)
@@ -51,7 +51,7 @@ subroutine solver_reload(handle)
    call load_matrices(solver)
 end subroutine solver_reload
 
-!> Reads the last solution and its sides, or if `restore` writes them.
+!> Reads the last solution and its active set, or if `restore` writes them.
 subroutine solver_last_solution(handle, state, restore, known, length)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to

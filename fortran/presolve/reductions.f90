@@ -20,21 +20,21 @@ module reductions
 
 contains
 
-   !> Hands the multiplier and the active side of each removed row on to its component.
-   pure subroutine presolve_multipliers(stack, n, y, side)
+   !> Hands the multiplier and the active limit of each removed row on to its component.
+   pure subroutine presolve_multipliers(stack, n, y, active)
       type(reduction_t), intent(in) :: stack(:)
       integer, intent(in) :: n
       real(dp), intent(inout) :: y(:)
-      integer, intent(inout) :: side(:) !! of each component: -1, 0 or 1
+      integer, intent(inout) :: active(:) !! of each component: -1, 0 or 1
 
       integer :: k
 
       do k = 1, size(stack)
          associate (i => stack(k)%row, j => stack(k)%component, factor => stack(k)%factor)
             if (j > n) y(j - n) = y(j - n) + factor*y(i)
-            if (side(n + i) /= 0) side(j) = merge(side(n + i), -side(n + i), factor > 0)
+            if (active(n + i) /= 0) active(j) = merge(active(n + i), -active(n + i), factor > 0)
             y(i) = 0
-            side(n + i) = 0
+            active(n + i) = 0
          end associate
       end do
    end subroutine presolve_multipliers

@@ -1,8 +1,8 @@
-!> Semismooth Newton steps, each to the solution of one linear piece of the subproblem.
+!> The primal-dual active-set method, which is semismooth Newton's method for the subproblem.
 !>
-!> A piece is named by `active`: for each variable and row, -1 or 1 if it is held at its lower or
-!> upper limit, else 0. From a good guess these steps end quickly and exactly. They may cycle,
-!> so they give way to the central path once the number of wrong sides stops falling.
+!> `active` is, for each variable and row, -1 or 1 if its lower or upper limit is active, else 0.
+!> From a good guess these steps end quickly and exactly. They may cycle, so the interior-point
+!> method takes over once the number of changes to the active set stops falling.
 module active_sets
    use affine, only: affine_t, evaluate, scale_of
    use host, only: timer_t
@@ -18,13 +18,14 @@ module active_sets
       real(dp), allocatable :: v(:)      !! where the steps start, and where they end
       real(dp), allocatable :: values(:) !! from `evaluate`, there
       real(dp), allocatable :: step(:)
-      !> Scaled violations and wrong multipliers below this part of the length change no side.
+      !> Scaled violations and multipliers of the wrong sign below this part of the length are
+      !> ignored.
       real(dp) :: negligible = 1.0e-14_dp
    end type active_set_t
 
    real(dp), parameter :: accuracy = 1.0e-7_dp
-   !> With more rows than variables, holding every violated row often leaves no solution. Up to
-   !> this many variables, more steps that each hold fewer rows cost less than the central path.
+   !> With more rows than variables, activating every violated row often leaves no solution. Up to
+   !> this many variables, more steps that each add fewer rows cost less than interior points.
    integer, parameter :: most_for_caution = 64
 
 contains
@@ -38,7 +39,7 @@ contains
                 stat=status)
    end subroutine allocate_active_set
 
-   !> Guesses the piece from self%v: variables pressed against a bound, and rows that have a
+   !> Guesses from self%v: variables at a bound with a gradient that points out, and rows with a
    !> multiplier or are violated.
    subroutine guess_active_set(self, problem)
       type(active_set_t), intent(inout) :: self
@@ -60,7 +61,7 @@ contains
       end associate
    end subroutine guess_active_set
 
-   !> Steps from the piece in self%side. On success self%v solves the subproblem.
+   !> Starts from self%active. On success self%v solves the subproblem.
    subroutine take_active_set_steps(self, problem, system, timer, max_steps, patience, found, &
                                     status)
       type(active_set_t), intent(inout) :: self
@@ -68,28 +69,28 @@ contains
       type(system_t), intent(inout) :: system
       type(timer_t), intent(inout) :: timer
       integer, intent(in) :: max_steps
-      integer, intent(in) :: patience !! steps that may fail to leave fewer wrong sides
+      integer, intent(in) :: patience !! steps that may fail to make fewer changes
       logical, intent(out) :: found
       integer, intent(out) :: status
 
-      integer :: step, wrong, fewest, idle
+      integer :: step, changes, fewest, without_progress
       logical :: cautious
 
       found = .false.
       status = 0
       fewest = huge(fewest)
-      idle = 0
+      without_progress = 0
       cautious = max_steps > 2 .and. problem%m > problem%n .and. problem%n <= most_for_caution
       do step = 1, max_steps
          call solve_on_active_set(self, problem, system, timer, status)
          if (status /= 0 .or. .not. is_finite(one_norm(size(self%v), self%values))) return
          if (system%indefinite) return
-         call update_active_set(self, problem, cautious, wrong)
-         found = wrong == 0
+         call update_active_set(self, problem, cautious, changes)
+         found = changes == 0
          if (found) call project(self, problem)
-         if (wrong >= fewest) idle = idle + 1
-         if (found .or. idle > patience + merge(6, 0, cautious)) return
-         fewest = min(fewest, wrong)
+         if (changes >= fewest) without_progress = without_progress + 1
+         if (found .or. without_progress > patience + merge(6, 0, cautious)) return
+         fewest = min(fewest, changes)
       end do
    end subroutine take_active_set_steps
 
@@ -138,14 +139,14 @@ contains
 
    end subroutine solve_on_active_set
 
-   !> Holds what is violated, and frees what pulls away from its limit.
-   pure subroutine update_active_set(self, problem, cautious, wrong)
+   !> Activates violated limits, and drops those whose multiplier has the wrong sign.
+   pure subroutine update_active_set(self, problem, cautious, changes)
       type(active_set_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      logical, intent(in) :: cautious !! hold only rows that are violated about as much as the worst
-      integer, intent(out) :: wrong
+      logical, intent(in) :: cautious !! add only rows violated about as much as the worst
+      integer, intent(out) :: changes
 
-      real(dp) :: position, force, small, margin, least
+      real(dp) :: position, multiplier, small, margin, least
       integer :: j, before
 
       small = self%negligible*problem%length
@@ -155,21 +156,21 @@ contains
          least = max(least, 0.5_dp*max(self%values(j) - problem%upper(j), problem%lower(j) &
                                        - self%values(j))/scale_of(problem, j))
       end do
-      wrong = 0
+      changes = 0
       do j = 1, problem%n + problem%m
          if (problem%lower(j) >= problem%upper(j)) cycle
          position = merge(self%v(j), self%values(j), j <= problem%n)
-         force = merge(-self%values(j), self%v(j), j <= problem%n)
+         multiplier = merge(-self%values(j), self%v(j), j <= problem%n)
          before = self%active(j)
          if (before == 0) then
             margin = max(small*scale_of(problem, j) + 4*eps*abs(position), merge(least, 0.0_dp, j &
                   > problem%n)*scale_of(problem, j))
             if (position - problem%upper(j) > margin) self%active(j) = 1
             if (problem%lower(j) - position > margin) self%active(j) = -1
-         else if (before*force*scale_of(problem, j) < -small) then
+         else if (before*multiplier*scale_of(problem, j) < -small) then
             self%active(j) = 0
          end if
-         if (self%active(j) /= before) wrong = wrong + 1
+         if (self%active(j) /= before) changes = changes + 1
       end do
    end subroutine update_active_set
 

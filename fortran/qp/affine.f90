@@ -25,8 +25,8 @@ module affine
       real(dp), allocatable :: centre(:)
       !> v times this is a scaled point, and a residual over it is a scaled residual.
       real(dp), allocatable :: metric(:)
-      !> The root of the probability by which a component is weighted; else 1. Its scaled position
-      !> and its scaled force are expected to be that much smaller than the others'.
+      !> The root of the probability by which a component is weighted; else 1. Its scaled value
+      !> and its scaled residual are expected to be that much smaller than the others'.
       real(dp), allocatable :: root_probability(:)
       real(dp) :: length = 1             !! the expected scaled distance to the solution
    end type affine_t
@@ -45,13 +45,13 @@ contains
       if (status == 0) self%root_probability = 1
    end subroutine allocate_affine
 
-   !> From the unit of each variable and of each row's value.
-   pure subroutine set_metric(self, unit)
+   !> From the scaling of each variable and of each row's value.
+   pure subroutine set_metric(self, scaling)
       type(affine_t), intent(inout) :: self
-      real(dp), intent(in) :: unit(self%n + self%m)
+      real(dp), intent(in) :: scaling(self%n + self%m)
 
-      self%metric(:self%n) = 1/unit(:self%n)
-      self%metric(self%n + 1:) = unit(self%n + 1:)
+      self%metric(:self%n) = 1/scaling(:self%n)
+      self%metric(self%n + 1:) = scaling(self%n + 1:)
    end subroutine set_metric
 
    pure real(dp) function scale_of(self, j)

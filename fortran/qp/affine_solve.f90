@@ -183,7 +183,7 @@ contains
             self%on_path = .not. found
             self%steps = -1
             if (.not. found) return
-            ! A singular piece may send x so far along the solutions that f loses its digits.
+            ! A singular system may send x so far along a face of solutions that f loses its digits.
             self%on_path = self%proximal_weight <= first_weight .and. scaled_size(e%problem, &
                   active_set%v, e%problem%centre, 1, e%problem%n) > far*e%problem%length
             if (self%on_path) return

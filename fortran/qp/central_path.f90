@@ -1,7 +1,8 @@
 !> The central path of the subproblem, followed by Mehrotra's predictor and corrector.
 !>
-!> At each wall t z is driven to zero. The walls are eliminated, so the Newton system keeps the
-!> pattern of the active-set steps. The centre and the weights may change between two steps.
+!> Each inequality has a slack t and a multiplier z, and t z is driven to zero. Both are eliminated,
+!> so the Newton system has the pattern of the active-set steps. The centre and the weights may
+!> change between two steps.
 module central_path
    use affine, only: affine_t
    use host, only: timer_t
@@ -13,10 +14,10 @@ module central_path
    private
    public :: predict, correct, extrapolate, factorise_path
 
-   integer, parameter :: most_correctors = 3
-   !> No step aims above this part of mu. A short one keeps well away from the wall that blocked it,
-   !> which would otherwise block the next steps too.
-   real(dp), parameter :: highest_aim = 0.1_dp, short_step = 0.3_dp, wide_margin = 0.9_dp
+   integer, parameter :: max_correctors = 3
+   !> The centring parameter is at most the first. A step shorter than the second goes only the
+   !> third part of the way to the boundary, since a tiny slack would block the next steps too.
+   real(dp), parameter :: max_centring = 0.1_dp, short_step = 0.3_dp, short_fraction = 0.9_dp
 
 contains
 
@@ -33,7 +34,7 @@ contains
 
       self%theta = 0
       do k = 1, self%inequalities
-         self%theta(self%owner(k)) = self%theta(self%owner(k)) + self%z(k)/self%t(k)
+         self%theta(self%component(k)) = self%theta(self%component(k)) + self%z(k)/self%t(k)
       end do
       call factorise_path(self, problem, system, timer, status)
       if (status /= 0) return
@@ -41,8 +42,8 @@ contains
       call find_direction(self, problem, system, timer, merge(1.0e-2_dp, 0.0_dp, refined), &
                           self%step, status)
       associate (w => self%inequalities, step => self%step)
-         self%predicted = sum((self%t(:w) + step%primal*step%t(:w)) &
-                              *(self%z(:w) + step%dual*step%z(:w))/self%share)/max(w, 1)
+         self%predicted = sum((self%t(:w) + step%primal*step%t(:w))*(self%z(:w) &
+               + step%dual*step%z(:w))/self%weight)/max(w, 1)
       end associate
    end subroutine predict
 
@@ -56,41 +57,43 @@ contains
       integer, intent(out) :: status
 
       real(dp), parameter :: accuracy = 0.1_dp
-      real(dp) :: aim, primal, dual, product, margin, enough
+      real(dp) :: target_mu, primal, dual, product, fraction_to_boundary, enough
       integer :: k, round
 
       status = 0
       associate (w => self%inequalities, t => self%t(:self%inequalities), &
                  z => self%z(:self%inequalities))
-         aim = self%mu*min(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0_dp)**3
-         aim = min(aim, highest_aim*self%mu)
+         target_mu = self%mu*min(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0_dp)**3
+         target_mu = min(target_mu, max_centring*self%mu)
          if (w > 0) then
-            self%target(:w) = aim*self%share - self%step%t(:w)*self%step%z(:w)
+            self%target(:w) = target_mu*self%weight - self%step%t(:w)*self%step%z(:w)
             call find_direction(self, problem, system, timer, accuracy, self%step, status)
          end if
-         do round = 1, most_correctors
+         do round = 1, max_correctors
             enough = merge(0.8_dp, 0.4_dp, round <= cost_in_solves(system)/1.2_dp)
             if (status /= 0 .or. min(self%step%primal, self%step%dual) > enough) exit
             primal = min(1.5_dp*self%step%primal + 0.1_dp, 1.0_dp)
             dual = min(1.5_dp*self%step%dual + 0.1_dp, 1.0_dp)
             do k = 1, w
-               product = (t(k) + primal*self%step%t(k))*(z(k) + dual*self%step%z(k))/self%share(k)
+               product = (t(k) + primal*self%step%t(k))*(z(k) + dual*self%step%z(k))/self%weight(k)
                self%target(k) = self%target(k) &
-                                + self%share(k)*max(min(max(product, aim/10), 10*aim) - product, &
-                                                    -10*aim)
+                                + self%weight(k)*max(min(max(product, target_mu/10), &
+                     10*target_mu) - product, -10*target_mu)
             end do
-            call find_direction(self, problem, system, timer, accuracy, self%spare, status)
-            if (.not. self%spare%primal + self%spare%dual > &
-                1.02_dp*(self%step%primal + self%step%dual)) exit
-            call exchange(self%step, self%spare)
+            call find_direction(self, problem, system, timer, accuracy, self%candidate, status)
+            if (.not. self%candidate%primal + self%candidate%dual > 1.02_dp*(self%step%primal &
+                  + self%step%dual)) exit
+            call exchange(self%step, self%candidate)
          end do
          if (status /= 0) return
 
          if (.not. problem%is_zero) call match_lengths(self, problem)
-         margin = 1 - min(max(self%predicted/max(self%mu, tiny(1.0_dp)), 1.0e-4_dp), 1.0e-2_dp)
-         if (min(self%step%primal, self%step%dual) < short_step) margin = wide_margin
-         primal = merge(margin, 1.0_dp, w > 0)*self%step%primal
-         dual = merge(margin, 1.0_dp, w > 0)*self%step%dual
+         fraction_to_boundary = 1 - min(max(self%predicted/max(self%mu, tiny(1.0_dp)), &
+                                            1.0e-4_dp), 1.0e-2_dp)
+         if (min(self%step%primal, self%step%dual) < short_step) fraction_to_boundary = &
+            short_fraction
+         primal = merge(fraction_to_boundary, 1.0_dp, w > 0)*self%step%primal
+         dual = merge(fraction_to_boundary, 1.0_dp, w > 0)*self%step%dual
          self%v(:problem%n) = self%v(:problem%n) + primal*self%step%v(:problem%n)
          self%v(problem%n + 1:) = self%v(problem%n + 1:) + dual*self%step%v(problem%n + 1:)
          t = t + primal*self%step%t(:w)
@@ -100,8 +103,8 @@ contains
       call gather_multipliers(self, problem)
    end subroutine correct
 
-   !> Unequal lengths add a multiple of M dx to the residual of the forces. They are kept only if
-   !> that is no more than the residual that would be left anyway, or than the gap's forces.
+   !> Unequal primal and dual step lengths add a multiple of M dx to the dual residual. They are
+   !> kept only if that is small beside the residual that is left anyway, or beside mu / distance.
    subroutine match_lengths(self, problem)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
@@ -109,8 +112,8 @@ contains
       real(dp) :: added
 
       associate (n => problem%n, step => self%step)
-         call multiply(problem%library, problem%matrix, step%v(:n), self%push(:n))
-         added = abs(step%primal - step%dual)*maxval(abs(self%push(:n))/problem%metric(:n))
+         call multiply(problem%library, problem%matrix, step%v(:n), self%work(:n))
+         added = abs(step%primal - step%dual)*maxval(abs(self%work(:n))/problem%metric(:n))
          if (added <= 10*max((1 - min(step%primal, step%dual))*self%dual_error, &
                           self%mu/self%extent)) return
          step%primal = min(step%primal, step%dual)
@@ -118,7 +121,7 @@ contains
       end associate
    end subroutine match_lengths
 
-   !> The end of the full predictor, where the path is heading, and the sides that hold there.
+   !> The end of the full predictor step, and the active set that it indicates.
    !> A slack or multiplier that it all but removes is set to zero.
    pure subroutine extrapolate(self, problem, v, active)
       type(path_t), intent(in) :: self
@@ -134,7 +137,7 @@ contains
          where (problem%lower(n + 1:) < problem%upper(n + 1:)) v(n + 1:) = 0
          active = 0
          do k = 1, self%inequalities
-            j = self%owner(k)
+            j = self%component(k)
             if (step%t(k)*self%z(k) < step%z(k)*self%t(k)) active(j) = nint(self%sign(k))
             if (j <= n) then
                if (self%t(k) + step%t(k) < removed*self%t(k)) v(j) = self%limit(k)
@@ -180,25 +183,25 @@ contains
       real(dp) :: enough, error, primal, dual
       integer :: j, k
 
-      associate (n => problem%n, push => self%push, t => self%t, z => self%z)
-         ! The step changes the force of a component's walls by push + theta d(position).
-         push = 0
+      associate (n => problem%n, work => self%work, t => self%t, z => self%z)
+         ! The step changes a component's net multiplier by work + theta d(position).
+         work = 0
          do k = 1, self%inequalities
-            j = self%owner(k)
-            push(j) = push(j) + self%sign(k)*((self%target(k) + z(k)*self%slack_residual(k))/t(k) &
+            j = self%component(k)
+            work(j) = work(j) + self%sign(k)*((self%target(k) + z(k)*self%slack_residual(k))/t(k) &
                                               - z(k))
          end do
-         step%v(:n) = -self%residual(:n) - push(:n)
-         step%v(n + 1:) = -self%residual(n + 1:) - push(n + 1:)/max(self%theta(n + 1:), 1/big)
+         step%v(:n) = -self%residual(:n) - work(:n)
+         step%v(n + 1:) = -self%residual(n + 1:) - work(n + 1:)/max(self%theta(n + 1:), 1/big)
          enough = accuracy*max(self%primal_error, self%dual_error, self%mu/self%extent)
          call solve_system(system, problem, timer, step%v, merge(1.0e-2_dp, 1.0_dp, accuracy &
                > 0), error, status, enough)
-         push(:n) = step%v(:n)
-         push(n + 1:) = (step%v(n + 1:) - push(n + 1:))/max(self%theta(n + 1:), 1/big)
+         work(:n) = step%v(:n)
+         work(n + 1:) = (step%v(n + 1:) - work(n + 1:))/max(self%theta(n + 1:), 1/big)
          primal = 1
          dual = 1
          do k = 1, self%inequalities
-            step%t(k) = -self%slack_residual(k) - self%sign(k)*push(self%owner(k))
+            step%t(k) = -self%slack_residual(k) - self%sign(k)*work(self%component(k))
             step%z(k) = (self%target(k) - z(k)*step%t(k))/t(k) - z(k)
             if (primal*step%t(k) < -t(k)) primal = -t(k)/step%t(k)
             if (dual*step%z(k) < -z(k)) dual = -z(k)/step%z(k)

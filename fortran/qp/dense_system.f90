@@ -1,4 +1,4 @@
-!> The Newton matrix of a dense problem, over its live components alone.
+!> The Newton matrix of a dense problem, over its free variables and active rows alone.
 !>
 !> Soft rows are folded into the first block, as A' diag(1/d) A. Stiff rows would drown the rest
 !> of it, so they border the matrix instead.
@@ -16,7 +16,7 @@ module dense_system
    public :: dense_system_t, factorise_dense, solve_dense
 
    type :: dense_system_t
-      integer :: free, size                  !! the live variables; those and the stiff rows
+      integer :: free, size                  !! the free variables; those and the stiff rows
       integer :: negative                    !! pivots
       logical :: folded
       integer, allocatable :: member(:), pivots(:)

@@ -1,4 +1,4 @@
-!> All that the solves of one affine problem keep: its units, factors, active set and path.
+!> All that the solves of one affine problem keep: its scaling, factors, active set and path.
 module engine
    use active_sets, only: active_set_t, allocate_active_set
    use affine, only: affine_t, allocate_affine, multiply_saddle, set_metric
@@ -71,7 +71,7 @@ contains
       self%scaled = .true.
    end subroutine scale_engine
 
-   !> Sets the metric from the units, with forces and lengths balanced for the present data.
+   !> Sets the metric from the scaling, with F and the distances balanced for the present data.
    subroutine rebalance(self, equilibrated)
       type(engine_t), intent(inout) :: self
       logical, intent(in) :: equilibrated !! else from the user's units and limits as they stand

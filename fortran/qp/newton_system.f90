@@ -1,10 +1,11 @@
-!> The quasi-definite system that every Newton step solves, over its live components:
+!> The quasi-definite system that every Newton step solves, over the free variables and the
+!> active rows:
 !>
 !>     [ M + diag(d)    A'       ] [ dx ]
 !>     [ A              -diag(d) ] [ dy ] = right side.
 !>
 !> The factors belong to a matrix with a slightly larger d, so that they need no pivoting.
-!> Refinement against the true matrix takes that boost out again.
+!> Refinement against the true matrix takes that static regularisation out again.
 module newton_system
    use affine, only: affine_t, multiply_saddle
    use dense_system, only: dense_system_t, factorise_dense, solve_dense
@@ -23,21 +24,21 @@ module newton_system
 
    !> In the scaled problem. It grows by `regularisation_growth` whenever rounding defeats the
    !> factors.
-   real(dp), parameter :: first_regularisation = 1.0e-11_dp, most_regularisation = 1.0e-6_dp, &
+   real(dp), parameter :: first_regularisation = 1.0e-11_dp, max_regularisation = 1.0e-6_dp, &
       regularisation_growth = 30
-   real(dp), parameter :: least_regularisation = 1.0e-13_dp
-   integer, parameter :: most_refinements = 6
+   real(dp), parameter :: min_regularisation = 1.0e-13_dp
+   integer, parameter :: max_refinements = 6
 
    type :: system_t
       logical, allocatable :: in_system(:) !! set by the caller, as is d
       real(dp), allocatable :: d(:)
-      !> the part of the boost that each component gets
+      !> the part of the regularisation that each component gets
       real(dp), allocatable :: regularisation_factor(:)
       real(dp) :: regularisation = first_regularisation, next_regularisation = first_regularisation
       logical :: indefinite                !! M + A' diag(1/d) A was seen to be so
       integer :: factorisations = 0
       logical :: sparse, current = .false. !! the factors are those of `regularised`
-      real(dp), allocatable :: own(:)      !! the diagonal of M
+      real(dp), allocatable :: diagonal(:) !! the diagonal of M
       real(dp), allocatable :: floors(:), regularised(:), residual(:)
       real(dp), allocatable :: directions(:, :), images(:, :)
       type(dense_system_t) :: dense
@@ -52,8 +53,8 @@ contains
       integer, intent(out) :: status
 
       allocate (self%in_system(n + m), self%d(n + m), self%regularisation_factor(n + m), &
-                self%own(n), self%floors(n + m), self%regularised(n + m), self%residual(n + m), &
-                self%directions(n + m, most_refinements), self%images(n + m, most_refinements), &
+                self%diagonal(n), self%floors(n + m), self%regularised(n + m), self%residual(n &
+            + m), self%directions(n + m, max_refinements), self%images(n + m, max_refinements), &
                 stat=status)
       if (status /= 0) status = out_of_memory
       if (status == 0) self%regularisation_factor = 1
@@ -68,7 +69,7 @@ contains
       integer :: j
 
       do j = 1, problem%n
-         self%own(j) = diagonal_entry(problem%matrix, j)
+         self%diagonal(j) = diagonal_entry(problem%matrix, j)
       end do
       self%current = .false.
       self%sparse = is_sparse(problem%matrix)
@@ -91,8 +92,8 @@ contains
       self%regularisation = self%next_regularisation
       do j = 1, problem%n + problem%m
          self%floors(j) = self%regularisation*self%regularisation_factor(j)*problem%metric(j)**2
-         if (j <= problem%n) self%floors(j) = self%floors(j) + 8*eps*abs(self%own(j))
-         ! The sign marks a component that is not live.
+         if (j <= problem%n) self%floors(j) = self%floors(j) + 8*eps*abs(self%diagonal(j))
+         ! The sign marks a component that is not in the system.
          entry = merge(self%d(j) + self%floors(j), -1.0_dp, self%in_system(j))
          if (self%current) self%current = abs(entry - self%regularised(j)) <= 0
          self%regularised(j) = entry
@@ -102,8 +103,8 @@ contains
       self%residual = merge(self%regularised, self%floors, self%in_system)
       rule = pivots_t(problem%monotone)
       if (self%sparse) then
-         call factorise_entries(self%entries, problem, self%in_system, self%own, self%residual, &
-                                self%floors, rule, timer, status)
+         call factorise_entries(self%entries, problem, self%in_system, self%diagonal, &
+                                self%residual, self%floors, rule, timer, status)
          if (status == 0) self%indefinite = count(self%entries%factor%d < 0) > problem%m
       else
          call factorise_dense(self%dense, problem, self%in_system, self%residual, self%floors, &
@@ -149,7 +150,8 @@ contains
             r = r - image
             error = sqrt(dot(both, r, r))/whole
             if (error <= wanted) exit
-            ! The residual is the boost's own, plus rounding, which a larger boost would lessen.
+            ! The residual comes from the regularisation, and from rounding, which more of it would
+            ! lessen.
             image(:n) = self%floors(:n)*first(:n)/problem%metric(:n)
             image(n + 1:) = -self%floors(n + 1:)*first(n + 1:)/problem%metric(n + 1:)
             bias = sqrt(dot(both, image, image))/whole
@@ -157,14 +159,14 @@ contains
             rounding = sqrt(dot(both, image, image))/whole
             self%next_regularisation = self%regularisation
             if (bias > 30*rounding) self%next_regularisation = max(self%regularisation/5, &
-                  least_regularisation)
+                  min_regularisation)
             if (.not. rounding <= max(3*bias, 1.0e-13_dp)) then
-               self%next_regularisation = min(5*self%regularisation, most_regularisation)
+               self%next_regularisation = min(5*self%regularisation, max_regularisation)
             end if
             if (rounding <= max(1.0e-2_dp, bias) .or. self%regularisation &
-                >= most_regularisation) exit
+                >= max_regularisation) exit
             self%next_regularisation = min(self%regularisation*regularisation_growth, &
-                                           most_regularisation)
+                                           max_regularisation)
             call factorise(self, problem, timer, status)
             if (status /= 0) return
          end do
@@ -174,7 +176,7 @@ contains
    end subroutine solve_system
 
    !> Conjugate residuals with the factors as preconditioner. Unlike plain refinement, that is not
-   !> held up by the few directions in which the boost outweighs the matrix.
+   !> held up by the few directions in which the regularisation outweighs the matrix.
    subroutine refine(self, problem, goal, whole, u, error)
       type(system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
@@ -186,7 +188,7 @@ contains
 
       associate (r => self%residual, p => self%directions, image => self%images, &
                  both => problem%n + problem%m)
-         do k = 1, most_refinements
+         do k = 1, max_refinements
             p(:, k) = r*problem%metric
             call substitute(self, problem, p(:, k))
             call multiply_scaled(self, problem, p(:, k), image(:, k))

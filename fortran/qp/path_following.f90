@@ -19,7 +19,7 @@ module path_following
    private
    public :: follow_path
 
-   !> On the path, 1/c follows the gap down to this; and the factors start with this boost.
+   !> On the path, 1/c follows the gap down to this; and the factors start with this regularisation.
    real(dp), parameter :: path_weight = 1.0e-18_dp, path_regularisation = 1.0e-9_dp
    !> Far from the end, the gap may grow for many short steps before it falls.
    integer, parameter :: max_path_steps = 300, far_patience = 40
@@ -103,20 +103,21 @@ contains
       real(dp), parameter :: least_change = 4, most_change = 5, widest = 1.0e6_dp
       !> Along a ray, or a face of solutions, dx is long without any need, and the rows would yield.
       real(dp), parameter :: lowest = 1.0e-2_dp
-      real(dp) :: length, force, factor
+      real(dp) :: length, dual_size, factor
 
       associate (e => self%engine, problem => self%engine%problem, n => self%engine%problem%n, &
                  metric => self%engine%problem%metric, path => self%engine%path)
          length = norm2((path%v(:n) - e%origin(:n))*metric(:n))
-         force = max(norm2(path%v(n + 1:)*metric(n + 1:)), norm2(path%values(:n)/metric(:n)), &
-                     norm2(e%origin_values(:n)/metric(:n)))
-         if (.not. (length > 0 .and. force > 0)) return
-         ! A component that has gone much farther than the rest must not be held back by the boost.
+         dual_size = max(norm2(path%v(n + 1:)*metric(n + 1:)), norm2(path%values(:n)/metric(:n)), &
+                         norm2(e%origin_values(:n)/metric(:n)))
+         if (.not. (length > 0 .and. dual_size > 0)) return
+         ! A component that has gone much farther than the rest gets less regularisation, which
+         ! would slow it.
          associate (regularisation_factor => e%system%regularisation_factor(:n))
             regularisation_factor = abs(path%v(:n) - e%origin(:n))*metric(:n)
             regularisation_factor = 1/(1 + regularisation_factor*(n/sum(regularisation_factor)))
          end associate
-         factor = sqrt(force/length)
+         factor = sqrt(dual_size/length)
          if (self%steps > 1) then
             associate (dx => norm2(path%step%v(:n)*metric(:n)), &
                        dy => norm2(path%step%v(n + 1:)*metric(n + 1:)))
@@ -130,7 +131,7 @@ contains
          if (self%steps > 1) self%balance = self%balance*factor
          metric(:n) = metric(:n)*factor
          metric(n + 1:) = metric(n + 1:)/factor
-         problem%length = min(problem%length*max(factor, 1/factor), sqrt(length*force/n))
+         problem%length = min(problem%length*max(factor, 1/factor), sqrt(length*dual_size/n))
          call set_proximal_weight(self, self%proximal_weight)
          call find_residuals(e%path, problem)
          self%stalls%least = self%stalls%least*max(factor, 1/factor)
@@ -143,12 +144,12 @@ contains
       logical, intent(in) :: near
       integer, intent(out) :: outcome
 
-      real(dp) :: merit, share
+      real(dp) :: merit, mu_ratio
       integer :: status
       logical :: found
 
       associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
-         share = path%mu/path%first_mu
+         mu_ratio = path%mu/path%first_mu
          call extrapolate(path, problem, e%trial, e%active_set%active)
          merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
          call count_step(self%stalls, merit, 0.8_dp, .true.)
@@ -165,9 +166,9 @@ contains
          outcome = solved
          if (near .or. self%attempt == feasibility_phase .or. self%stalls%without_progress > 4) then
             if (passes(self, e%trial)) return
-            if (share <= self%polished_at .and. path%predicted > path%mu/100 .and. &
+            if (mu_ratio <= self%polished_at .and. path%predicted > path%mu/100 .and. &
                 .not. problem%is_zero) then
-               self%polished_at = share*1.0e-4_dp
+               self%polished_at = mu_ratio*1.0e-4_dp
                e%active_set%v = e%trial
                call take_active_set_steps(e%active_set, problem, e%system, e%timer, 2, 0, found, &
                                           status)

@@ -1,6 +1,7 @@
 !> A point near the central path, and its residuals.
 !>
-!> Each finite limit, other than an equality, is a "wall" with a slack t > 0 and a multiplier z > 0.
+!> Each finite limit, other than an equality, is an inequality with a slack t > 0 and a multiplier z
+!> > 0.
 module path_point
    use affine, only: affine_t, evaluate, scale_of
    use kinds, only: dp, is_finite
@@ -17,18 +18,18 @@ module path_point
 
    type :: path_t
       integer :: inequalities
-      integer, allocatable :: owner(:)           !! the component that each wall limits
-      real(dp), allocatable :: sign(:), limit(:) !! a wall reads sign (position - limit) + t = 0
+      integer, allocatable :: component(:)       !! the component that each one limits
+      real(dp), allocatable :: sign(:), limit(:) !! each reads sign (position - limit) + t = 0
       real(dp), allocatable :: t(:), z(:), v(:)
-      real(dp), allocatable :: share(:)          !! on the path, t z = mu times this
+      real(dp), allocatable :: weight(:)         !! on the path, t z = mu times this
       real(dp), allocatable :: values(:)         !! from `evaluate`
-      real(dp), allocatable :: residual(:)       !! of the variables' forces, and of equalities
-      real(dp), allocatable :: slack_residual(:), target(:), theta(:), push(:)
+      real(dp), allocatable :: residual(:)       !! of stationarity, and of equalities
+      real(dp), allocatable :: slack_residual(:), target(:), theta(:), work(:)
       real(dp) :: mu, first_mu
       real(dp) :: predicted                      !! mu after the predictor
       real(dp) :: primal_error, dual_error       !! the largest scaled residuals
       real(dp) :: extent                         !! the scaled distance from the centre
-      type(direction_t) :: step, spare
+      type(direction_t) :: step, candidate
    end type path_t
 
 contains
@@ -43,9 +44,9 @@ contains
       w = count(is_finite(problem%lower) .and. problem%lower < problem%upper) &
           + count(is_finite(problem%upper) .and. problem%lower < problem%upper)
       status = 0
-      if (.not. allocated(self%share)) then
+      if (.not. allocated(self%weight)) then
          call allocate_path(self, problem%n + problem%m, w, status)
-      else if (size(self%owner) /= w) then
+      else if (size(self%component) /= w) then
          call allocate_path(self, problem%n + problem%m, w, status)
       end if
       if (status /= 0) return
@@ -62,10 +63,10 @@ contains
          real(dp), intent(in) :: direction, limit
 
          self%inequalities = self%inequalities + 1
-         self%owner(self%inequalities) = j
+         self%component(self%inequalities) = j
          self%sign(self%inequalities) = direction
          self%limit(self%inequalities) = limit
-         self%share(self%inequalities) = problem%root_probability(j)**2
+         self%weight(self%inequalities) = problem%root_probability(j)**2
       end subroutine add_inequality
 
    end subroutine list_inequalities
@@ -77,9 +78,9 @@ contains
 
       allocate (self%sign(w), self%limit(w), self%t(w), self%z(w), self%slack_residual(w), &
                 self%target(w), self%v(both), self%values(both), self%residual(both), &
-                self%theta(both), self%push(both), self%step%v(both), self%step%t(w), &
-                self%step%z(w), self%spare%v(both), self%spare%t(w), self%spare%z(w), &
-                self%owner(w), self%share(w), stat=status)
+                self%theta(both), self%work(both), self%step%v(both), self%step%t(w), &
+                self%step%z(w), self%candidate%v(both), self%candidate%t(w), self%candidate%z(w), &
+                self%component(w), self%weight(w), stat=status)
       if (status /= 0) status = out_of_memory
    end subroutine allocate_path
 
@@ -92,7 +93,7 @@ contains
       associate (n => problem%n)
          where (problem%lower(n + 1:) < problem%upper(n + 1:)) self%v(n + 1:) = 0
          do k = 1, self%inequalities
-            j = self%owner(k)
+            j = self%component(k)
             if (j > n) self%v(j) = self%v(j) + self%sign(k)*self%z(k)
          end do
       end associate
@@ -101,7 +102,7 @@ contains
    pure real(dp) function mean_product(self)
       type(path_t), intent(in) :: self
 
-      mean_product = sum(self%t*self%z/self%share)/max(self%inequalities, 1)
+      mean_product = sum(self%t*self%z/self%weight)/max(self%inequalities, 1)
    end function mean_product
 
    pure real(dp) function position(self, problem, j)
@@ -126,11 +127,11 @@ contains
                            lower(n + 1:) >= upper(n + 1:))
          self%primal_error = 0
          do k = 1, self%inequalities
-            j = self%owner(k)
+            j = self%component(k)
             if (j <= n) r(j) = r(j) + self%sign(k)*self%z(k)
             self%slack_residual(k) = self%sign(k)*(position(self, problem, j) - self%limit(k)) &
                                      + self%t(k)
-            ! The slack of a distant wall is mostly rounding.
+            ! The slack of a distant limit is mostly rounding.
             if (abs(self%slack_residual(k)) <= 1.0e-15_dp*self%t(k)) self%slack_residual(k) = 0
             self%primal_error = max(self%primal_error, &
                                     abs(self%slack_residual(k))/scale_of(problem, j))

@@ -12,7 +12,8 @@ module path_start
 
 contains
 
-   !> Lists the walls, and finds a centred point near `origin`, whose x must be inside the bounds.
+   !> Lists the inequalities, and finds a centred point near `origin`, whose x must be inside the
+   !> bounds.
    subroutine start_path(self, problem, system, timer, origin, status)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
@@ -27,10 +28,10 @@ contains
       call list_inequalities(self, problem, status)
       if (status /= 0) return
       associate (n => problem%n, both => problem%n + problem%m, v => self%v, u => self%step%v)
-         ! Springs of unit stiffness tie each position to the nearest point within its limits.
+         ! Mehrotra's least-squares start: a scaled weight of 1 on the distance to each limit.
          self%theta = 0
          do k = 1, self%inequalities
-            self%theta(self%owner(k)) = 1/scale_of(problem, self%owner(k))**2
+            self%theta(self%component(k)) = 1/scale_of(problem, self%component(k))**2
          end do
          call factorise_path(self, problem, system, timer, status)
          if (status /= 0) return
@@ -59,41 +60,43 @@ contains
    end subroutine start_path
 
    !> Mehrotra's shifts, which bring every slack and multiplier well away from zero. A distant
-   !> wall gets a small multiplier, so that it does not set the scale of the others.
+   !> limit gets a small multiplier, so that it does not set the scale of the others.
    pure subroutine shift_into_interior(self, problem)
       type(path_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
 
-      real(dp) :: unit, slack, force, shortest, weakest
+      real(dp) :: scaling, primal_shift, dual_shift, most_negative_t, most_negative_z
       integer :: j, k
 
       associate (w => self%inequalities, t => self%t, z => self%z)
-         slack = 0
-         force = 0
-         shortest = 0
-         weakest = 0
+         primal_shift = 0
+         dual_shift = 0
+         most_negative_t = 0
+         most_negative_z = 0
          do k = 1, w
-            j = self%owner(k)
-            unit = scale_of(problem, j)
+            j = self%component(k)
+            scaling = scale_of(problem, j)
             t(k) = self%sign(k)*(self%limit(k) - position(self, problem, &
-                  j))/(unit*problem%root_probability(j))
+                  j))/(scaling*problem%root_probability(j))
             z(k) = self%sign(k)*merge(-self%values(j), self%v(j), j &
-                                      <= problem%n)*unit/problem%root_probability(j)
-            shortest = max(shortest, -t(k))
-            weakest = max(weakest, -z(k))
-            force = force + abs(z(k))/w
-            slack = slack + min(abs(t(k)), 1.0e2_dp*problem%length)/w
+                                      <= problem%n)*scaling/problem%root_probability(j)
+            most_negative_t = max(most_negative_t, -t(k))
+            most_negative_z = max(most_negative_z, -z(k))
+            dual_shift = dual_shift + abs(z(k))/w
+            primal_shift = primal_shift + min(abs(t(k)), 1.0e2_dp*problem%length)/w
          end do
-         slack = 1.5_dp*shortest + slack/2
-         force = 1.5_dp*weakest + force/2
-         if (slack < 1.0e-8_dp*problem%length) slack = max(slack, 1.0e-2_dp*problem%length)
-         if (force < 1.0e-8_dp*problem%length) force = max(force, 1.0e-2_dp*problem%length)
+         primal_shift = 1.5_dp*most_negative_t + primal_shift/2
+         dual_shift = 1.5_dp*most_negative_z + dual_shift/2
+         if (primal_shift < 1.0e-8_dp*problem%length) primal_shift = max(primal_shift, &
+               1.0e-2_dp*problem%length)
+         if (dual_shift < 1.0e-8_dp*problem%length) dual_shift = max(dual_shift, &
+               1.0e-2_dp*problem%length)
          do k = 1, w
-            unit = scale_of(problem, self%owner(k))
-            t(k) = t(k) + slack
-            z(k) = (z(k) + force)*min(1.0_dp, 10*slack/t(k))/unit
-            z(k) = z(k)*problem%root_probability(self%owner(k))
-            t(k) = t(k)*unit*problem%root_probability(self%owner(k))
+            scaling = scale_of(problem, self%component(k))
+            t(k) = t(k) + primal_shift
+            z(k) = (z(k) + dual_shift)*min(1.0_dp, 10*primal_shift/t(k))/scaling
+            z(k) = z(k)*problem%root_probability(self%component(k))
+            t(k) = t(k)*scaling*problem%root_probability(self%component(k))
          end do
          self%mu = mean_product(self)
       end associate

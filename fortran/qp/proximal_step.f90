@@ -35,7 +35,7 @@ contains
                          - path%values(n + 1:)
          epsilon = 0
          do k = 1, path%inequalities
-            j = path%owner(k)
+            j = path%component(k)
             position = merge(path%v(j), path%values(j) + error(j), j <= n)
             if (path%sign(k)*(position - path%limit(k)) > path%t(k)) epsilon = big/4
             epsilon = epsilon + path%z(k)*abs(position - path%limit(k))

@@ -175,14 +175,14 @@ contains
    pure subroutine exchange_limits(self)
       type(solve_t), intent(inout) :: self
 
-      real(dp), allocatable :: held(:)
+      real(dp), allocatable :: temporary(:)
 
-      call move_alloc(self%kkt%lower, held)
+      call move_alloc(self%kkt%lower, temporary)
       call move_alloc(self%engine%problem%lower, self%kkt%lower)
-      call move_alloc(held, self%engine%problem%lower)
-      call move_alloc(self%kkt%upper, held)
+      call move_alloc(temporary, self%engine%problem%lower)
+      call move_alloc(self%kkt%upper, temporary)
       call move_alloc(self%engine%problem%upper, self%kkt%upper)
-      call move_alloc(held, self%engine%problem%upper)
+      call move_alloc(temporary, self%engine%problem%upper)
    end subroutine exchange_limits
 
 end module solve_state

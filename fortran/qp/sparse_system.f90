@@ -1,4 +1,4 @@
-!> The Newton matrix of a sparse problem. Its pattern stays, whichever components are live.
+!> The Newton matrix of a sparse problem. Its pattern stays, whatever the active set.
 module sparse_system
    use affine, only: affine_t
    use host, only: timer_t

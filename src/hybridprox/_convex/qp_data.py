@@ -162,7 +162,7 @@ def _on_pattern(name: str, matrix: Matrix, pattern: Matrix, strict: bool = True)
 
 
 def require_convex(solver: AffineSolver, P: Matrix, A: Matrix, seconds: float = math.inf) -> Matrix:
-    """Checks the P that the session holds. Returns it, made exactly symmetric."""
+    """Checks the P that the solver holds. Returns it, made exactly symmetric."""
     skew, semidefinite = solver.examine_matrix(seconds)
     if skew > ASYMMETRY and abs(P - P.T).max() > 1e-9 * abs(P).max():
         raise ValueError(

@@ -112,9 +112,9 @@ class QPSolver:
         criterion = rule.criterion(options.criterion)
         self._solver.choose(options, self._tol, criterion, rule.engine_step, rule.proximal)
         data.P = self._checked(data.P, data.A, seconds)
-        #: A monitor with nothing to watch serves every solve.
-        is_watched = options.time_limit is not None or callback is not None or options.disp
-        self._idle = None if is_watched else Monitor(options)
+        #: A monitor with no time limit, log or callback serves every solve.
+        is_monitored = options.time_limit is not None or callback is not None or options.disp
+        self._quiet_monitor = None if is_monitored else Monitor(options)
 
     def _checked(self, P: Matrix, A: Matrix, seconds: float = math.inf) -> Matrix:
         return require_convex(self._solver, P, A, seconds)
@@ -163,7 +163,7 @@ class QPSolver:
             raise RuntimeError(_BUSY)
         try:
             self._solving = threading.get_ident()
-            return self._solve(x0, y0, warm, self._idle or Monitor(self._options, self._callback))
+            return self._solve(x0, y0, warm, self._quiet_monitor or Monitor(self._options, self._callback))
         finally:
             self._solving = None
             self._lock.release()

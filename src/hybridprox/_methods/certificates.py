@@ -132,7 +132,7 @@ def _terms(size: Matrix, weights: Array, scale: Array) -> Array:
     return size.T @ abs(weights)  # type: ignore[no-any-return]
 
 
-#: Judges a direction, given the step lengths along it at which to look.
+#: Tests a direction, given the step lengths along it at which to look.
 Descent = Callable[[Array, list[float]], bool]
 
 

@@ -1,4 +1,4 @@
-"""How the core ends a piece of work, and the status that each way earns."""
+"""The outcomes of a call of the core, and the status of each."""
 
 from .._result import MESSAGES, Status
 from .declarations import mirrors_enumeration

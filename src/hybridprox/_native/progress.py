@@ -7,12 +7,12 @@ import numpy as np
 from .. import _core
 from .._problem.types import Indices
 
-#: The hopeless iterations that end an attempt; and the last one, which no restart will follow.
+#: The failures without progress that end an attempt; and that end one with no restart to follow.
 PATIENCE, LAST_PATIENCE = 4, 10
 
 
 class StallCounters:
-    """For each of some starts: the least miss that counted, and the iterations since."""
+    """For each of some starts: the residual at the last progress, and the iterations since."""
 
     def __init__(self, count: int, final: bool) -> None:
         self._table = np.zeros((count, 3))

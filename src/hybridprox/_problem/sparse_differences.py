@@ -76,7 +76,7 @@ class SparseDifferences:
         return largest
 
     def _estimate(self, x: Array, value: Array) -> tuple[Array, Array]:
-        """Each entry's slope and half its bend, from the parabola through three points.
+        """Each entry's slope and half its second derivative, from the parabola through three points.
         They lie on both sides of x where the bounds allow."""
         assert self._steps is not None
         h = np.where(self.upper - x >= x - self.lower, self._steps, -self._steps)
