@@ -1,7 +1,7 @@
 !> The Newton matrix of a dense problem, over its free variables and active rows alone.
 !>
-!> Soft rows are folded into the first block, as A' diag(1/d) A. Stiff rows would drown the rest
-!> of it, so they border the matrix instead.
+!> A row with a large enough d is eliminated, which adds A' diag(1/d) A to the first block, as in
+!> the normal equations. A smaller d would swamp that block, so such a row stays in the matrix.
 module dense_system
    use affine, only: affine_t
    use host, only: fits, timer_t
@@ -16,18 +16,18 @@ module dense_system
    public :: dense_system_t, factorise_dense, solve_dense
 
    type :: dense_system_t
-      integer :: free, size                  !! the free variables; those and the stiff rows
+      integer :: free, size                  !! the free variables; those and the rows that stay
       integer :: negative                    !! pivots
-      logical :: folded
-      integer, allocatable :: member(:), pivots(:)
-      real(dp), allocatable :: proximal_weight(:) !! of each folded row, else 0
+      logical :: has_eliminated
+      integer, allocatable :: component(:), pivots(:)
+      real(dp), allocatable :: row_weight(:)      !! of each eliminated row, else 0
       real(dp), allocatable :: a(:), work(:) !! the factors, and scratch
       real(dp), allocatable :: d(:), floors(:), x(:), row(:)
    end type dense_system_t
 
    integer, parameter :: rows_at_a_time = 128
-   !> A row whose scaled diagonal entry is below this is stiff.
-   real(dp), parameter :: stiff = 1.0e-6_dp
+   !> A row whose scaled diagonal entry is below this is not eliminated.
+   real(dp), parameter :: least_diagonal = 1.0e-6_dp
 
 contains
 
@@ -43,7 +43,7 @@ contains
 
       logical :: ok
 
-      call choose_members(self, problem, in_system, diagonal, status)
+      call choose_components(self, problem, in_system, diagonal, status)
       if (status == 0) call reserve(self, timer, status)
       if (status /= 0 .or. self%size == 0) return
       call assemble(self, problem, diagonal, floors, self%size, self%a)
@@ -57,7 +57,7 @@ contains
       end if
    end subroutine factorise_dense
 
-   subroutine choose_members(self, problem, in_system, diagonal, status)
+   subroutine choose_components(self, problem, in_system, diagonal, status)
       type(dense_system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
       logical, intent(in) :: in_system(problem%n + problem%m)
@@ -72,29 +72,29 @@ contains
          if (status /= 0) return
          self%size = 0
          self%negative = 0
-         self%proximal_weight = 0
-         self%folded = .false.
+         self%row_weight = 0
+         self%has_eliminated = .false.
          do j = 1, both
             if (j > n .and. in_system(j)) then
-               if (diagonal(j) > stiff*problem%metric(j)**2 .or. self%size >= 3*n) then
-                  self%proximal_weight(j - n) = 1/diagonal(j)
-                  self%folded = .true.
+               if (diagonal(j) > least_diagonal*problem%metric(j)**2 .or. self%size >= 3*n) then
+                  self%row_weight(j - n) = 1/diagonal(j)
+                  self%has_eliminated = .true.
                   cycle
                end if
             end if
             if (in_system(j)) self%size = self%size + 1
-            if (in_system(j)) self%member(self%size) = j
+            if (in_system(j)) self%component(self%size) = j
             if (j == n) self%free = self%size
          end do
       end associate
-   end subroutine choose_members
+   end subroutine choose_components
 
    subroutine allocate_dense(self, m, both, status)
       type(dense_system_t), intent(out) :: self
       integer, intent(in) :: m, both
       integer, intent(out) :: status
 
-      allocate (self%member(both), self%pivots(both), self%proximal_weight(m), self%d(both), &
+      allocate (self%component(both), self%pivots(both), self%row_weight(m), self%d(both), &
                 self%floors(both), self%x(both), self%row(both), stat=status)
       if (status /= 0) status = out_of_memory
    end subroutine allocate_dense
@@ -130,27 +130,27 @@ contains
 
       integer :: i, j, p
 
-      associate (n => problem%n, free => self%free, member => self%member)
+      associate (n => problem%n, free => self%free, component => self%component)
          a(:free, :free) = 0
-         if (self%folded .and. free > 0) call fold_rows(self, problem, k, a)
-         if (self%folded .and. .not. problem%symmetric) then
+         if (self%has_eliminated .and. free > 0) call fold_rows(self, problem, k, a)
+         if (self%has_eliminated .and. .not. problem%symmetric) then
             do i = 2, free
                a(:i - 1, i) = a(i, :i - 1)
             end do
          end if
          do i = 1, k
-            j = member(i)
+            j = component(i)
             if (j > n) then
                call copy_row(problem%rows, j - n, self%row)
                do p = 1, free
-                  a(p, i) = self%row(member(p))
+                  a(p, i) = self%row(component(p))
                   a(i, p) = a(p, i)
                end do
                a(free + 1:, i) = 0
             else if (.not. problem%is_zero) then
                call copy_row(problem%matrix, j, self%row)
                do p = merge(i, 1, problem%symmetric), free
-                  a(p, i) = a(p, i) + self%row(member(p))
+                  a(p, i) = a(p, i) + self%row(component(p))
                end do
             end if
             a(i, i) = a(i, i) + merge(diagonal(j), -diagonal(j), j <= n)
@@ -170,11 +170,11 @@ contains
 
       taken = 0
       do i = 1, problem%m
-         if (self%proximal_weight(i) > 0) then
+         if (self%row_weight(i) > 0) then
             call copy_row(problem%rows, i, self%row)
-            root = sqrt(self%proximal_weight(i))
+            root = sqrt(self%row_weight(i))
             do p = 1, self%free
-               self%work(taken*self%free + p) = root*self%row(self%member(p))
+               self%work(taken*self%free + p) = root*self%row(self%component(p))
             end do
             taken = taken + 1
          end if
@@ -194,12 +194,12 @@ contains
       integer :: i
 
       associate (n => problem%n, rows => self%row(:problem%m))
-         if (self%folded) then
-            rows = self%proximal_weight*u(n + 1:)
+         if (self%has_eliminated) then
+            rows = self%row_weight*u(n + 1:)
             call add_transposed(problem%library, problem%rows, rows, u(:n))
          end if
          do i = 1, self%size
-            self%x(i) = u(self%member(i))
+            self%x(i) = u(self%component(i))
          end do
          if (problem%symmetric) then
             call substitute_symmetric(self%size, self%a, self%d, self%x)
@@ -208,12 +208,11 @@ contains
          end if
          u(:n) = 0
          do i = 1, self%size
-            u(self%member(i)) = self%x(i)
+            u(self%component(i)) = self%x(i)
          end do
-         if (.not. self%folded) return
+         if (.not. self%has_eliminated) return
          call multiply(problem%library, problem%rows, u(:n), rows)
-         u(n + 1:) = merge(self%proximal_weight*(rows - u(n + 1:)), u(n + 1:), &
-                           self%proximal_weight > 0)
+         u(n + 1:) = merge(self%row_weight*(rows - u(n + 1:)), u(n + 1:), self%row_weight > 0)
       end associate
    end subroutine solve_dense
 

@@ -127,7 +127,7 @@ contains
       integer, intent(out) :: status
       real(dp), intent(in), optional :: bound
 
-      real(dp) :: whole, wanted, bias, rounding
+      real(dp) :: right_norm, wanted, bias, rounding
 
       status = 0
       error = 0
@@ -140,31 +140,32 @@ contains
                  n => problem%n, both => problem%n + problem%m)
          do
             r = u/problem%metric
-            whole = sqrt(dot(both, r, r))
-            if (whole <= 0) return
+            right_norm = sqrt(dot(both, r, r))
+            if (right_norm <= 0) return
             wanted = goal
-            if (present(bound)) wanted = max(min(goal, bound/whole), 1.0e-14_dp)
+            if (present(bound)) wanted = max(min(goal, bound/right_norm), 1.0e-14_dp)
             first = u
             call substitute(self, problem, first)
             call multiply_scaled(self, problem, first, image)
             r = r - image
-            error = sqrt(dot(both, r, r))/whole
+            error = sqrt(dot(both, r, r))/right_norm
             if (error <= wanted) exit
             ! The residual comes from the regularisation, and from rounding, which more of it would
             ! lessen.
             image(:n) = self%floors(:n)*first(:n)/problem%metric(:n)
             image(n + 1:) = -self%floors(n + 1:)*first(n + 1:)/problem%metric(n + 1:)
-            bias = sqrt(dot(both, image, image))/whole
+            bias = sqrt(dot(both, image, image))/right_norm
             image = r - image
-            rounding = sqrt(dot(both, image, image))/whole
+            rounding = sqrt(dot(both, image, image))/right_norm
             self%next_regularisation = self%regularisation
-            if (bias > 30*rounding) self%next_regularisation = max(self%regularisation/5, &
-                  min_regularisation)
+            if (bias > 30*rounding) then
+               self%next_regularisation = max(self%regularisation/5, min_regularisation)
+            end if
             if (.not. rounding <= max(3*bias, 1.0e-13_dp)) then
                self%next_regularisation = min(5*self%regularisation, max_regularisation)
             end if
-            if (rounding <= max(1.0e-2_dp, bias) .or. self%regularisation &
-                >= max_regularisation) exit
+            if (rounding <= max(1.0e-2_dp, bias)) exit
+            if (self%regularisation >= max_regularisation) exit
             self%next_regularisation = min(self%regularisation*regularisation_growth, &
                                            max_regularisation)
             call factorise(self, problem, timer, status)
@@ -172,15 +173,16 @@ contains
          end do
          u = first
       end associate
-      if (error > wanted .and. is_finite(error)) call refine(self, problem, wanted, whole, u, error)
+      if (error > wanted .and. is_finite(error)) call refine(self, problem, wanted, right_norm, &
+            u, error)
    end subroutine solve_system
 
    !> Conjugate residuals with the factors as preconditioner. Unlike plain refinement, that is not
    !> held up by the few directions in which the regularisation outweighs the matrix.
-   subroutine refine(self, problem, goal, whole, u, error)
+   subroutine refine(self, problem, goal, right_norm, u, error)
       type(system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem
-      real(dp), intent(in) :: goal, whole
+      real(dp), intent(in) :: goal, right_norm
       real(dp), intent(inout) :: u(problem%n + problem%m), error
 
       real(dp) :: along, norm, before
@@ -205,7 +207,7 @@ contains
             u = u + along*p(:, k)
             r = r - along*image(:, k)
             before = error
-            error = sqrt(dot(both, r, r))/whole
+            error = sqrt(dot(both, r, r))/right_norm
             if (error <= goal .or. (k > 1 .and. error > 0.7_dp*before)) return
          end do
       end associate
