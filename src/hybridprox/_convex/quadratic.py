@@ -163,7 +163,9 @@ class QPSolver:
             raise RuntimeError(_BUSY)
         try:
             self._solving = threading.get_ident()
-            return self._solve(x0, y0, warm, self._quiet_monitor or Monitor(self._options, self._callback))
+            return self._solve(
+                x0, y0, warm, self._quiet_monitor or Monitor(self._options, self._callback)
+            )
         finally:
             self._solving = None
             self._lock.release()

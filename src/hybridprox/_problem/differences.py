@@ -14,14 +14,15 @@ import numpy as np
 from .types import Array, Indices, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
-#: A second difference of this many times the noise is clear, as is a first of its square.
-CLEAR = EPS ** (-1 / 3)
+#: A second difference of this many times the noise is well above it, as is a first difference of
+#: the square of that.
+ABOVE_NOISE = EPS ** (-1 / 3)
 #: A third difference between these multiples of the noise balances truncation and noise.
 LEAST_THIRD, MOST_THIRD = 10.0, 1000.0
 #: A step changes by at most this factor at a time.
 LARGEST_CHANGE, MAX_TRIES = 1e3, 9
-#: A variable to which nothing responds gets this many longer steps.
-BLIND_TRIES = 2
+#: A variable that changes no value gets this many longer steps.
+FLAT_TRIES = 2
 #: The step of a forward difference, as a part of a central one.
 FORWARD_SHARE = 1 / 300
 
@@ -56,8 +57,8 @@ class Differences:
         #: Whether forward differences will do, until `sharpen` is called.
         self.forward = False
         self.steps: Array | None = None
-        self._sharp_at: Array = np.empty(0)
-        self._sharp: Array = np.empty(0)
+        self._calibrated_at: Array = np.empty(0)
+        self._calibrated: Array = np.empty(0)
         self._users_state: dict[str, Any] = dict(np.geterr())
 
     def __call__(self, x: Array, value: Array) -> Array:
@@ -83,8 +84,8 @@ class Differences:
             self._jacobian, self.errors, self.bends, self.responses = np.zeros(
                 (4, value.size, x.size)
             )
-        elif np.array_equal(x, self._sharp_at):
-            return self._sharp.copy()
+        elif np.array_equal(x, self._calibrated_at):
+            return self._calibrated.copy()
         with np.errstate(all="ignore"):
             self._begin(x, value)
             self._measure_noise()
@@ -96,12 +97,12 @@ class Differences:
                 self._measure_noise()
                 if (self.noise > 10 * noise).any() or (self.noise < noise / 10).any():
                     self._search(self._free)
-        self._sharp_at, self._sharp = x.copy(), self._jacobian.copy()
+        self._calibrated_at, self._calibrated = x.copy(), self._jacobian.copy()
         return self._jacobian.copy()
 
     def forward_errors(self) -> Array:
         """What noise does to the shorter steps of a forward difference."""
-        return self.errors / np.where(self._is_clear, FORWARD_SHARE, 1)
+        return self.errors / np.where(self._is_above_noise, FORWARD_SHARE, 1)
 
     def with_steps_of(self, other: "Differences", x: Array, value: Array) -> Array:
         """Central differences with the steps that another function has found, made longer."""
@@ -154,7 +155,7 @@ class Differences:
         j, jacobian = self._free, np.zeros(self._jacobian.shape)
         below, above = self._below[j], self._above[j]
         # Where noise has forced a long step, a shorter one would be lost in it.
-        share = np.where(self._is_clear[j], FORWARD_SHARE, 1)
+        share = np.where(self._is_above_noise[j], FORWARD_SHARE, 1)
         h = np.minimum(
             np.maximum(share * self.steps[j], self._shortest[j]), np.maximum(below, above)
         )
@@ -176,29 +177,29 @@ class Differences:
         steps, size = self.steps, self._x.size
         self._jacobian[:], self.errors[:] = 0, 0
         self._jacobian[:, columns], self.errors[:, columns] = np.nan, np.inf
-        self._is_clear = np.zeros(size, bool)
+        self._is_above_noise = np.zeros(size, bool)
         too_long, too_short, first = np.full(size, np.inf), np.zeros(size), steps.copy()
         for attempt in range(MAX_TRIES):
             if not columns.size:
                 break
-            h, third, clarity, is_flat = self._estimate(columns)
+            h, third, signal_to_noise, is_flat = self._estimate(columns)
             long = ~(third <= MOST_THIRD)
-            # A step far beyond a clear one may stride over what the function does nearby.
-            wide = ~long & (clarity > LARGEST_CHANGE**2)
-            short = (third < LEAST_THIRD) & (clarity < 0.3) & (h >= 0.99 * steps[columns])
+            # A step far beyond one that is above the noise may skip over what the function does nearby.
+            wide = ~long & (signal_to_noise > LARGEST_CHANGE**2)
+            short = (third < LEAST_THIRD) & (signal_to_noise < 0.3) & (h >= 0.99 * steps[columns])
             short &= np.logical_not(is_flat) | (
-                attempt < BLIND_TRIES + 2 * is_flat.all() * (h.size == size)
+                attempt < FLAT_TRIES + 2 * is_flat.all() * (h.size == size)
             )
             factor = np.where(
                 long,
                 np.fmax((10 * LEAST_THIRD / third) ** (1 / 3), 1 / LARGEST_CHANGE),
-                np.clip(1.5 * clarity**-0.5, 1 / LARGEST_CHANGE, LARGEST_CHANGE),
+                np.clip(1.5 * signal_to_noise**-0.5, 1 / LARGEST_CHANGE, LARGEST_CHANGE),
             )
             too_long[columns[long]], too_short[columns[short]] = h[long], h[short]
             new = np.clip(h * factor, 2 * too_short[columns], too_long[columns] / 2)
             again = (long | short | wide) & (4 * too_short[columns] < too_long[columns])
             again &= short | (h > 2 * self._shortest[columns])
-            self._is_clear[columns] = clarity > 1e-2
+            self._is_above_noise[columns] = signal_to_noise > 1e-2
             # Steps that were found where the function was far smaller may be lost in it now.
             resumed = np.minimum(self._guess[columns], too_long[columns] / 2)
             new = np.where(np.logical_and(is_flat, short), np.maximum(new, resumed), new)
@@ -208,35 +209,40 @@ class Differences:
             columns = columns[again]
 
     def _estimate(self, columns: Indices) -> tuple[Array, Array, Array, Array]:
-        """For each variable: its step, the third difference over the noise, how clear the lower
-        differences are, and whether nothing responded."""
+        """For each variable: its step, the third difference over the noise, the signal-to-noise
+        ratio of the lower differences, and whether no value changed."""
         (a, sa), (b, sb), (c, sc) = self._stencil(columns, 3)
-        h, half_bend = abs(a), (sb - sa) / (b - a)
-        cubic = ((sc - sb) / (c - b) - half_bend) / (c - a)
-        slope = sa - a * half_bend + a * b * cubic
+        h, quadratic = abs(a), (sb - sa) / (b - a)
+        cubic = ((sc - sb) / (c - b) - quadratic) / (c - a)
+        slope = sa - a * quadratic + a * b * cubic
         noise = np.maximum(self.noise[:, None], self.precision * abs(sc * c)) + 1e-300
         third = abs(cubic) * h**3 * 6 / noise
         error = (noise * np.where(a * b < 0, 1, 4) + abs(cubic) * h**3) / h
         flat = (sa == 0) & (sb == 0) & (sc == 0)
-        # An estimate that contradicts one from a shorter step has stridden over something.
+        # An estimate that contradicts one from a shorter step has skipped over a feature.
         old, old_error = self._jacobian[:, columns], self.errors[:, columns]
-        agrees = ~(abs(slope - old) > 10 * (error + np.maximum(old_error, self._blind(columns))))
+        agrees = ~(
+            abs(slope - old) > 10 * (error + np.maximum(old_error, self._resolution(columns)))
+        )
         better = np.isfinite(error) & np.where(
             agrees, error <= old_error, h < self._lengths[:, columns]
         )
-        better |= (old_error == 0) & ~flat & agrees & (error < self._blind(columns))
+        better |= (old_error == 0) & ~flat & agrees & (error < self._resolution(columns))
         for array, new in (
             (self._jacobian, slope),
             (self.errors, np.where(flat, 0, error)),
-            (self.bends, 2 * half_bend),
-            (self.responses, 2 * abs(half_bend) * h),
+            (self.bends, 2 * quadratic),
+            (self.responses, 2 * abs(quadratic) * h),
             (self._lengths, h + 0 * noise),
         ):
             array[:, columns] = np.where(better | (flat & agrees), new, array[:, columns])
-        clarity = np.maximum(2 * abs(half_bend) * h**2 / CLEAR, abs(slope) * h / CLEAR**2) / noise
-        return h, third.max(axis=0), clarity.max(axis=0), flat.all(axis=0)
+        signal_to_noise = (
+            np.maximum(2 * abs(quadratic) * h**2 / ABOVE_NOISE, abs(slope) * h / ABOVE_NOISE**2)
+            / noise
+        )
+        return h, third.max(axis=0), signal_to_noise.max(axis=0), flat.all(axis=0)
 
-    def _blind(self, columns: Indices) -> Array:
+    def _resolution(self, columns: Indices) -> Array:
         """The slope that the step of the kept estimate could have missed."""
         return np.asarray((self.noise[:, None] + 1e-300) / self._lengths[:, columns])
 

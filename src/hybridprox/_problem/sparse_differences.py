@@ -11,9 +11,9 @@ from .. import _core
 from . import checks
 from .types import Array, Matrix
 
-#: A step is right if it changes some value by CLEAR times its rounding, and if the second
-#: difference is at most BENT of the first.
-CLEAR, BENT = 1e6, 1e-3
+#: A step is right if it changes some value by ABOVE_ROUNDING times its rounding, and if the
+#: second difference is at most MAX_CURVATURE of the first.
+ABOVE_ROUNDING, MAX_CURVATURE = 1e6, 1e-3
 #: A step that is not is changed by this factor, at most MAX_ROUNDS times for one Jacobian.
 FACTOR, MAX_ROUNDS = 30.0, 8
 
@@ -45,28 +45,36 @@ class SparseDifferences:
         if self._steps is None:
             width = self.upper - self.lower
             self._steps = precision ** (1 / 3) * np.minimum(np.where(x == 0, 1, abs(x)), width)
-        steps, columns, turned = self._steps, self.pattern.indices, np.zeros(x.size)
-        room = np.maximum(self.upper - x, x - self.lower) / 2
+        steps, columns, exponent = self._steps, self.pattern.indices, np.zeros(x.size)
+        longest = np.maximum(self.upper - x, x - self.lower) / 2
         for _ in range(MAX_ROUNDS):
             shortest = 100 * precision * abs(x)
-            np.minimum(np.maximum(steps, shortest), room, out=steps)
-            slopes, bends = self._estimate(x, value)
+            np.minimum(np.maximum(steps, shortest), longest, out=steps)
+            slopes, quadratic = self._estimate(x, value)
             with np.errstate(all="ignore"):
                 terms = abs(value) + np.bincount(self._rows, abs(slopes * x[columns]), x.size)
                 rounding = precision * terms[self._rows] + 1e-300
                 h = steps[columns]
                 first, second = (
-                    self._largest(abs(change) / rounding) for change in (slopes * h, bends * h * h)
+                    self._largest(abs(change) / rounding)
+                    for change in (slopes * h, quadratic * h * h)
                 )
-                long = ~np.isfinite(first + second) | (second > np.maximum(BENT * first, CLEAR))
-            long &= (steps > shortest) & (turned <= 0)
-            short = (np.maximum(first, second) < CLEAR) & (steps < room) & (turned >= 0) & ~long
+                long = ~np.isfinite(first + second) | (
+                    second > np.maximum(MAX_CURVATURE * first, ABOVE_ROUNDING)
+                )
+            long &= (steps > shortest) & (exponent <= 0)
+            short = (
+                (np.maximum(first, second) < ABOVE_ROUNDING)
+                & (steps < longest)
+                & (exponent >= 0)
+                & ~long
+            )
             if not (long.any() or short.any()):
                 break
-            turned += 1.0 * short - long
+            exponent += 1.0 * short - long
             steps *= FACTOR ** (1.0 * short - long)
-        # A column that never answered is flat here, which says nothing about its step.
-        steps /= np.where(first == 0, FACTOR**turned, 1)
+        # A column that never changed a value is flat here, which says nothing about its step.
+        steps /= np.where(first == 0, FACTOR**exponent, 1)
         return sparse.csr_array((slopes, columns, self.pattern.indptr), self.pattern.shape)
 
     def _largest(self, entries: Array) -> Array:
@@ -76,8 +84,8 @@ class SparseDifferences:
         return largest
 
     def _estimate(self, x: Array, value: Array) -> tuple[Array, Array]:
-        """Each entry's slope and half its second derivative, from the parabola through three points.
-        They lie on both sides of x where the bounds allow."""
+        """Each entry's slope and half its second derivative, from the parabola through three
+        points. They lie on both sides of x where the bounds allow."""
         assert self._steps is not None
         h = np.where(self.upper - x >= x - self.lower, self._steps, -self._steps)
         is_central = (self.lower <= x - h) & (x - h <= self.upper)
@@ -91,7 +99,7 @@ class SparseDifferences:
                 change[own] = (moved - value)[self._rows[own]]
         a, b = (ends - x)[:, columns]
         with np.errstate(all="ignore"):
-            bends = (changes[0] / a - changes[1] / b) / (a - b)
-            slopes = changes[0] / a - a * bends
+            quadratic = (changes[0] / a - changes[1] / b) / (a - b)
+            slopes = changes[0] / a - a * quadratic
         is_fixed = (a == 0) | (a == b)
-        return np.where(is_fixed, 0, slopes), np.where(is_fixed, 0, bends)
+        return np.where(is_fixed, 0, slopes), np.where(is_fixed, 0, quadratic)
