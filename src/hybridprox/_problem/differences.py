@@ -184,7 +184,7 @@ class Differences:
                 break
             h, third, signal_to_noise, is_flat = self._estimate(columns)
             long = ~(third <= MOST_THIRD)
-            # A step far beyond one that is above the noise may skip over what the function does nearby.
+            # A step far longer than the noise requires may skip over what the function does nearby.
             wide = ~long & (signal_to_noise > LARGEST_CHANGE**2)
             short = (third < LEAST_THIRD) & (signal_to_noise < 0.3) & (h >= 0.99 * steps[columns])
             short &= np.logical_not(is_flat) | (
