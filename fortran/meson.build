@@ -56,6 +56,7 @@ fortran_sources = files(
   'qp/engine.f90',
   'qp/exact_solve.f90',
   'qp/hessian_check.f90',
+  'qp/interior_point.f90',
   'qp/many_solves.f90',
   'qp/newton_system.f90',
   'qp/path_following.f90',

@@ -3,12 +3,12 @@ module path_following
    use acceptance, only: is_acceptable
    use active_sets, only: take_active_set_steps
    use affine, only: scaled_size
-   use central_path, only: correct, extrapolate, predict
+   use central_path, only: extrapolate, predict
    use engine, only: rebalance
-   use host, only: is_halted
    use incumbent, only: is_solution
+   use interior_point, only: follow_central_path, path_goal_t
    use kinds, only: dp, is_finite
-   use outcomes, only: accepted, interrupted, solved, stalled, unaccepted
+   use outcomes, only: accepted, solved, stalled, unaccepted
    use path_start, only: start_path
    use progress, only: count_step, no_stalls
    use proximal_step, only: measure_trial, path_error
@@ -18,6 +18,15 @@ module path_following
    implicit none
    private
    public :: follow_path
+
+   type, extends(path_goal_t) :: acceptance_goal_t
+      type(solve_t), pointer :: solve
+      real(dp) :: tolerance
+      logical :: has_stepped = .false. !! in this subproblem
+      real(dp) :: last_mu = 0
+   contains
+      procedure :: at_point, after_predictor, after_step
+   end type acceptance_goal_t
 
    !> On the path, 1/c follows the gap down to this; and the factors start with this regularisation.
    real(dp), parameter :: path_weight = 1.0e-18_dp, path_regularisation = 1.0e-9_dp
@@ -30,49 +39,64 @@ module path_following
 contains
 
    subroutine follow_path(self, tolerance, outcome)
-      type(solve_t), intent(inout) :: self
+      type(solve_t), target, intent(inout) :: self
       real(dp), intent(in) :: tolerance
       integer, intent(out) :: outcome
 
-      real(dp) :: epsilon, before
-      integer :: status
-      logical :: near
+      type(acceptance_goal_t) :: goal
 
-      associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
-         status = 0
-         self%used_path = .true.
-         if (self%steps < 0) call enter_path(self, status)
-         if (status == 0) call find_residuals(path, problem)
-         do while (status == 0)
-            self%steps = self%steps + 1
-            if (self%method%adaptive /= 0 .and. &
-                self%method%scaled /= 0) call balance_regularisation(self)
-            near = path%mu <= near_end*path%first_mu .and. &
-                   min(path%step%primal, path%step%dual) > 0.5_dp
-            near = near .or. path%mu <= past_end*path%first_mu .or. path%inequalities == 0
-            call predict(path, problem, e%system, e%timer, near, status)
-            if (status /= 0) exit
-            call review(self, near, outcome)
-            if (outcome /= unaccepted) return
-            before = path%mu
-            call correct(path, problem, e%system, e%timer, status)
-            if (is_halted(e%timer)) status = interrupted
-            if (self%method%adaptive /= 0 .and. path%mu < before) then
-               call set_proximal_weight(self, max(self%proximal_weight*max(path%mu/before, &
-                     0.01_dp), min(path_weight, self%proximal_weight)))
-            end if
-            call find_residuals(path, problem)
-            call path_error(path, problem, e%error, epsilon)
-            if (is_acceptable(self%method%criterion, tolerance, measure_trial(problem, &
-                  self%proximal_weight, path%v, e%error, epsilon))) then
+      outcome = 0
+      self%used_path = .true.
+      if (self%steps < 0) call enter_path(self, outcome)
+      if (outcome /= 0) return
+      goal = acceptance_goal_t(engine=self%engine, solve=self, tolerance=tolerance)
+      call follow_central_path(goal)
+      outcome = goal%outcome
+   end subroutine follow_path
+
+   !> The acceptance test. If that fails, prepares the next step.
+   subroutine at_point(self)
+      class(acceptance_goal_t), intent(inout) :: self
+
+      real(dp) :: epsilon
+
+      associate (solve => self%solve, e => self%engine, path => self%engine%path, &
+                 method => self%solve%method)
+         if (self%has_stepped) then
+            call path_error(path, e%problem, e%error, epsilon)
+            if (is_acceptable(method%criterion, self%tolerance, &
+                measure_trial(e%problem, solve%proximal_weight, path%v, e%error, epsilon))) then
                e%trial = path%v
-               outcome = accepted
+               self%outcome = accepted
                return
             end if
-         end do
-         outcome = status
+         end if
+         solve%steps = solve%steps + 1
+         if (method%adaptive /= 0 .and. method%scaled /= 0) call balance_regularisation(solve)
+         self%refined = (path%mu <= near_end*path%first_mu .and. &
+                         min(path%step%primal, path%step%dual) > 0.5_dp) .or. &
+                        path%mu <= past_end*path%first_mu .or. path%inequalities == 0
       end associate
-   end subroutine follow_path
+   end subroutine at_point
+
+   subroutine after_predictor(self)
+      class(acceptance_goal_t), intent(inout) :: self
+
+      call review(self%solve, self%refined, self%outcome)
+      self%last_mu = self%engine%path%mu
+   end subroutine after_predictor
+
+   !> The proximal weight 1/c falls with mu.
+   subroutine after_step(self)
+      class(acceptance_goal_t), intent(inout) :: self
+
+      self%has_stepped = .true.
+      associate (mu => self%engine%path%mu, weight => self%solve%proximal_weight)
+         if (self%solve%method%adaptive == 0 .or. .not. mu < self%last_mu) return
+         call set_proximal_weight(self%solve, max(weight*max(mu/self%last_mu, 0.01_dp), &
+                                                  min(path_weight, weight)))
+      end associate
+   end subroutine after_step
 
    !> Unless the user chose c, the path owes nothing to the start.
    subroutine enter_path(self, status)
