@@ -14,6 +14,7 @@ def summary(model: Any, result: Result) -> dict[str, Any]:
         "status": result.status.name.lower(),
         "message": result.message,
         "objective": None if result.status in UNSOLVABLE else model.objective(result.x),
+        "algorithm": result.algorithm,
         "iterations": result.nit,
         "residuals": result.residuals,
     }
