@@ -22,7 +22,7 @@ class Status(IntEnum):
 class Result(OptimizeResult):  # type: ignore[misc]
     """The outcome of a solve, as a `scipy.optimize.OptimizeResult`.
 
-    It has `x`, `success`, `status`, `message`, `nit` and `residuals` and, where they
+    It has `x`, `success`, `status`, `message`, `algorithm`, `nit` and `residuals` and, where they
     apply, `fun`, `nfev`, `njev`, `y`, `z`, `w` and `certificate`. The multipliers satisfy
     grad f + J'y + z = 0: positive at an upper limit, negative at a lower one.
     """
