@@ -11,8 +11,8 @@ subroutine solve_subproblems(problem, settings, progress, running, tolerance, se
    integer, target, intent(in) :: running(count)
    integer(c_int64_t), intent(in) :: problem, settings, progress
    real(dp), intent(in) :: tolerance, seconds
-   real(dp), target, intent(inout) :: by_variable(n, starts, variable_slots), by_row(m, starts, &
-         row_slots)
+   real(dp), target, intent(inout) :: by_variable(n, starts, variable_slots)
+   real(dp), target, intent(inout) :: by_row(m, starts, row_slots)
    real(dp), target, intent(inout) :: jacobian(nj, starts), hessian(nh, starts)
 
    type(batch_t) :: arrays

@@ -14,14 +14,15 @@ module batch
    enum, bind(c)
       enumerator :: x_slot = 1, x_trial_slot, x_best_slot, z_best_slot, gradient_best_slot, &
                     gamma_slot, gradient_slot, r_slot, scale_slot, origin_slot, reference_slot, &
-                    reach_slot, reference_gradient_slot, sensitivity_slot, noise_slot, &
-                    response_slot, bend_slot, moved_slot, turned_slot, pulled_slot
+                    max_distance_slot, reference_gradient_slot, hessian_terms_slot, noise_slot, &
+                    fd_change_slot, hessian_diagonal_slot, sum_dx_slot, sum_dgradient_slot, &
+                    least_gradient_slot
    end enum
    enum, bind(c)
       enumerator :: y_slot = 1, y_best_slot, y_trial_slot, c_slot, row_scale_slot, g_slot, &
-                    g_best_slot, held_slot
+                    g_best_slot, hard_slot
    end enum
-   integer, parameter :: variable_slots = pulled_slot, row_slots = held_slot
+   integer, parameter :: variable_slots = least_gradient_slot, row_slots = hard_slot
 
    !> The arrays of `start_t`, with one column for each start.
    type, extends(job_t) :: batch_t
@@ -87,15 +88,15 @@ contains
       start%scale => self%by_variable(:, k, scale_slot)
       start%origin => self%by_variable(:, k, origin_slot)
       start%reference => self%by_variable(:, k, reference_slot)
-      start%reach => self%by_variable(:, k, reach_slot)
+      start%max_distance => self%by_variable(:, k, max_distance_slot)
       start%reference_gradient => self%by_variable(:, k, reference_gradient_slot)
-      start%sensitivity => self%by_variable(:, k, sensitivity_slot)
+      start%hessian_terms => self%by_variable(:, k, hessian_terms_slot)
       start%noise => self%by_variable(:, k, noise_slot)
-      start%response => self%by_variable(:, k, response_slot)
-      start%bend => self%by_variable(:, k, bend_slot)
-      start%moved => self%by_variable(:, k, moved_slot)
-      start%turned => self%by_variable(:, k, turned_slot)
-      start%pulled => self%by_variable(:, k, pulled_slot)
+      start%fd_change => self%by_variable(:, k, fd_change_slot)
+      start%hessian_diagonal => self%by_variable(:, k, hessian_diagonal_slot)
+      start%sum_dx => self%by_variable(:, k, sum_dx_slot)
+      start%sum_dgradient => self%by_variable(:, k, sum_dgradient_slot)
+      start%least_gradient => self%by_variable(:, k, least_gradient_slot)
       start%y => self%by_row(:, k, y_slot)
       start%y_best => self%by_row(:, k, y_best_slot)
       start%y_trial => self%by_row(:, k, y_trial_slot)
@@ -103,7 +104,7 @@ contains
       start%row_scale => self%by_row(:, k, row_scale_slot)
       start%g => self%by_row(:, k, g_slot)
       start%g_best => self%by_row(:, k, g_best_slot)
-      start%held => self%by_row(:, k, held_slot)
+      start%hard => self%by_row(:, k, hard_slot)
       start%jacobian => self%jacobian(:, k)
       start%hessian => self%hessian(:, k)
    end subroutine select_start

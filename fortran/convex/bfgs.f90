@@ -1,7 +1,7 @@
 !> A dense, positive definite estimate of the Lagrangian's Hessian.
 !>
-!> The symmetric update of rank one learns a quadratic in n steps, so it is used wherever it keeps
-!> the estimate definite. Elsewhere the update is BFGS, with Powell's damping.
+!> The symmetric rank-one (SR1) update recovers the Hessian of a quadratic in n steps, so it is used
+!> wherever it keeps the estimate definite. Elsewhere the update is BFGS, with Powell's damping.
 module bfgs
    use kinds, only: dp, is_finite
    use lapack, only: lapack_t
@@ -11,17 +11,19 @@ module bfgs
    private
    public :: reset_bfgs, update_bfgs
 
-   !> One damped update lowers the curvature along its step to no less than this part.
+   !> A damped update keeps at least this fraction of the curvature s'Bs along its step.
    real(dp), parameter :: damping = 0.1_dp
-   !> An update of rank one may differ this much from BFGS, and may shrink an eigenvalue this much.
-   real(dp), parameter :: boldness = 1.0e4_dp, least_factor = 1.0e-6_dp
+   !> The determinants after SR1 and after BFGS may differ by the first factor, and SR1 may shrink
+   !> the determinant by the second.
+   real(dp), parameter :: most_ratio = 1.0e4_dp, least_factor = 1.0e-6_dp
 
 contains
 
    pure subroutine reset_bfgs(n, b, curvature, scale)
       integer, intent(in) :: n
       real(dp), intent(out) :: b(n, n)
-      real(dp), intent(in) :: curvature, scale(n) !! the first is that in x / scale
+      !> B is curvature times I in the variables x / scale
+      real(dp), intent(in) :: curvature, scale(n)
 
       integer :: j
 
@@ -38,7 +40,7 @@ contains
       real(dp), intent(inout) :: b(n, n)
       real(dp), intent(in) :: s(n), scale(n)
       real(dp), intent(inout) :: y(n) !! overwritten
-      logical, intent(in) :: first    !! b is still a guess, whose size this pair corrects
+      logical, intent(in) :: first    !! b is the initial matrix, which this pair rescales
       real(dp), intent(out) :: bs(n)  !! scratch
       real(dp), contiguous, intent(out) :: work(:) !! 2 n (n + 2), or empty for BFGS alone
 
@@ -53,7 +55,7 @@ contains
       sbs = dot(n, s, bs)
       if (.not. (sbs > 0 .and. is_finite(sbs + sy))) return
       if (size(work) > 0 .and. sy > 0) then
-         if (rank_one_is_safe(library, n, b, y, bs, sy, sbs, work, work(n*n + 1:))) then
+         if (sr1_is_safe(library, n, b, y, bs, sy, sbs, work, work(n*n + 1:))) then
             y = (y - bs)*(1/sqrt(abs(sy - sbs)))
             do j = 1, n
                b(:, j) = b(:, j) + sign(1.0_dp, sy - sbs)*y(j)*y
@@ -73,9 +75,9 @@ contains
       end do
    end subroutine update_bfgs
 
-   !> With v = y - b s, the update multiplies one eigenvalue of b's own metric by 1 + v'b^-1 v /
-   !> v's.
-   logical function rank_one_is_safe(library, n, b, y, bs, sy, sbs, l, work) result(is_safe)
+   !> With v = y - b s, the SR1 update multiplies det b by 1 + v'b^-1 v / v's, and b stays definite
+   !> if that factor is positive.
+   logical function sr1_is_safe(library, n, b, y, bs, sy, sbs, l, work) result(is_safe)
       type(lapack_t), intent(in) :: library
       integer, intent(in) :: n
       real(dp), intent(in) :: b(n, n), y(n), bs(n), sy, sbs
@@ -100,7 +102,7 @@ contains
          factor = 1 + sum(v**2/d)/(sy - sbs)
       end associate
       ! BFGS would change the determinant by sy / sbs.
-      is_safe = factor > max(sy/sbs/boldness, least_factor) .and. factor < boldness*sy/sbs
-   end function rank_one_is_safe
+      is_safe = factor > max(sy/sbs/most_ratio, least_factor) .and. factor < most_ratio*sy/sbs
+   end function sr1_is_safe
 
 end module bfgs

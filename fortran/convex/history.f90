@@ -1,4 +1,4 @@
-!> What the iterates of a start teach: how far each variable has come, and the curvature near it.
+!> Estimates from successive iterates: the distance from the start, and secant curvatures.
 module history
    use kinds, only: dp, eps, is_finite
    use records, only: inner_lbfgsb
@@ -6,18 +6,18 @@ module history
    use termination, only: rounding
    implicit none
    private
-   public :: history_t, allocate_history, observe, remember
+   public :: history_t, allocate_history, update_history, store_iterate
 
    !> The previous iterate.
    type :: history_t
       real(dp) :: f
-      real(dp), allocatable :: x(:), gradient(:), y(:), pull(:) !! pull is the curved rows' J'y
-      real(dp), allocatable :: change(:)
+      real(dp), allocatable :: x(:), gradient(:), y(:), jty(:)  !! jty is J'y of the nonlinear rows
+      real(dp), allocatable :: change(:) !! workspace: the change in the Lagrangian's gradient
    end type history_t
 
-   !> A step shows the curvature at its end if it is this part of the distance from the start and of
-   !> the size of x, or if f is quadratic along it to this part.
-   real(dp), parameter :: local = 1.0e-3_dp
+   !> A secant estimates the Hessian at the end of its step if the step is at most this fraction of
+   !> the distance from the start and of |x|, or if f is quadratic along it to this accuracy.
+   real(dp), parameter :: short = 1.0e-3_dp
 
 contains
 
@@ -26,11 +26,11 @@ contains
       integer, intent(in) :: n, m
       integer, intent(out) :: status
 
-      allocate (self%x(n), self%gradient(n), self%y(m), self%pull(n), self%change(n), stat=status)
+      allocate (self%x(n), self%gradient(n), self%y(m), self%jty(n), self%change(n), stat=status)
    end subroutine allocate_history
 
    !> Makes the trial point, with the multipliers y, the previous iterate.
-   subroutine remember(self, s, y)
+   subroutine store_iterate(self, s, y)
       type(history_t), intent(inout) :: self
       type(start_t), intent(inout) :: s
       real(dp), intent(in) :: y(s%m)
@@ -39,65 +39,71 @@ contains
       self%x = s%x_trial
       self%gradient = s%gradient
       self%y = y
-      if (s%m_nonlinear > 0) call transposed_product(s, self%y, self%pull, curved_only=.true.)
-   end subroutine remember
+      if (s%m_nonlinear > 0) call transposed_product(s, self%y, self%jty, nonlinear_only=.true.)
+   end subroutine store_iterate
 
-   !> Learns from the step to the trial point, which is a new iterate with the multipliers y.
-   subroutine observe(self, s, y, sizes, noise)
+   !> Updates the estimates from the step to the trial point, which is a new iterate with the
+   !> multipliers y. Then stores that as the previous iterate.
+   subroutine update_history(self, s, y, sizes, noise)
       type(history_t), intent(inout) :: self
       type(start_t), intent(inout) :: s
       real(dp), intent(in) :: y(s%m)
       real(dp), intent(in) :: sizes(s%n) !! of the termination test
       real(dp), intent(in) :: noise      !! of f
 
-      real(dp) :: step, of_size, of_reach, resolution, work, bend, square, travel, before, kept
+      real(dp) :: step, relative_step, step_over_distance, resolution, distance, old_distance
+      real(dp) :: trapezoid, sy, ss, decay
       integer :: j
 
       self%change = 0
       if (s%m_nonlinear > 0) then
-         call transposed_product(s, self%y, self%change, curved_only=.true.)
-         self%change = self%change - self%pull
+         call transposed_product(s, self%y, self%change, nonlinear_only=.true.)
+         self%change = self%change - self%jty
       end if
       resolution = rounding*(s%problem%precision/eps)
-      of_size = 0
-      of_reach = 0
-      work = 0
-      bend = 0
-      square = 0
-      travel = 0
-      before = 0
+      relative_step = 0
+      step_over_distance = 0
+      trapezoid = 0
+      sy = 0
+      ss = 0
+      distance = 0
+      old_distance = 0
       do j = 1, s%n
-         before = max(before, s%reach(j)/s%scale(j))
-         s%reach(j) = max(s%reach(j), abs(s%x_trial(j) - s%origin(j)))
+         old_distance = max(old_distance, s%max_distance(j)/s%scale(j))
+         s%max_distance(j) = max(s%max_distance(j), abs(s%x_trial(j) - s%origin(j)))
          step = s%x_trial(j) - self%x(j)
-         of_size = max(of_size, abs(step)/sizes(j))
-         of_reach = max(of_reach, abs(step)/max(s%reach(j), tiny(step)))
-         travel = max(travel, s%reach(j)/s%scale(j))
-         work = work + step*(s%gradient(j) + self%gradient(j))/2
-         bend = bend + step*(s%gradient(j) - self%gradient(j))
-         square = square + (step/s%scale(j))**2
+         relative_step = max(relative_step, abs(step)/sizes(j))
+         step_over_distance = max(step_over_distance, abs(step)/max(s%max_distance(j), tiny(step)))
+         distance = max(distance, s%max_distance(j)/s%scale(j))
+         trapezoid = trapezoid + step*(s%gradient(j) + self%gradient(j))/2
+         sy = sy + step*(s%gradient(j) - self%gradient(j))
+         ss = ss + (step/s%scale(j))**2
          self%change(j) = abs(self%change(j) + (s%gradient(j) - self%gradient(j))) - 2*s%noise(j)
       end do
-      if (before > 0) s%progress%travel = s%progress%travel*(travel/before)
-      if (before <= 0 .and. travel > 0) s%progress%travel = max(travel/s%progress%length, 1.0_dp)
-      associate (deviation => abs(s%progress%f - self%f - work), &
-                 is_short => max(of_reach, of_size) <= local)
-         if (.not. is_short .and. s%problem%estimated == 0) s%noise = 0 ! it was measured elsewhere
-         if (.not. (is_short .or. deviation <= local*bend)) then
-            s%sensitivity = 0
-         else if (of_size >= resolution) then
-            ! |H step| <= |H| s of_size, so each secant bounds |H| s from below.
-            kept = merge(0.5_dp, 0.0_dp, is_short)
-            if (deviation <= local**2*bend + kept*noise) kept = 0.9_dp
-            s%sensitivity = max(self%change/of_size, kept/(1 + of_size)*s%sensitivity)
+      if (old_distance > 0) s%progress%distance_growth = &
+         s%progress%distance_growth*(distance/old_distance)
+      if (old_distance <= 0 .and. distance > 0) s%progress%distance_growth = &
+         max(distance/s%progress%length, 1.0_dp)
+      ! The error of the trapezoidal rule, which is 0 if f is quadratic along the step.
+      associate (deviation => abs(s%progress%f - self%f - trapezoid), &
+                 is_short => max(step_over_distance, relative_step) <= short)
+         if (.not. is_short .and. s%problem%estimated == 0) s%noise = 0 ! it is out of date
+         if (.not. (is_short .or. deviation <= short*sy)) then
+            s%hessian_terms = 0
+         else if (relative_step >= resolution) then
+            ! |H step| <= |H| s relative_step, so each secant bounds |H| s from below.
+            decay = merge(0.5_dp, 0.0_dp, is_short)
+            if (deviation <= short**2*sy + decay*noise) decay = 0.9_dp
+            s%hessian_terms = max(self%change/relative_step, &
+                                  decay/(1 + relative_step)*s%hessian_terms)
          end if
       end associate
-      if (of_size > 100*resolution .and. is_finite(bend/square)) then
-         ! One step of L-BFGS-B along a flat direction says little of the others.
-         kept = merge(0.5_dp, 0.0_dp, s%settings%inner == inner_lbfgsb)
-         s%progress%curvature = max(bend/square, kept*s%progress%curvature)
+      if (relative_step > 100*resolution .and. is_finite(sy/ss)) then
+         ! One L-BFGS-B step may have low curvature by chance, so the estimate at most halves.
+         decay = merge(0.5_dp, 0.0_dp, s%settings%inner == inner_lbfgsb)
+         s%progress%curvature = max(sy/ss, decay*s%progress%curvature)
       end if
-      call remember(self, s, y)
-   end subroutine observe
+      call store_iterate(self, s, y)
+   end subroutine update_history
 
 end module history

@@ -1,7 +1,8 @@
 !> One subproblem of one start, from its first evaluation to its outcome.
 module inner_solve
    use, intrinsic :: iso_c_binding, only: c_loc
-   use history, only: remember
+   use gradient_differences, only: estimate_gradient_noise
+   use history, only: store_iterate
    use host, only: request_from_host, request_sharpen
    use incumbent, only: is_solution, no_incumbent
    use kinds, only: big, dp, is_finite, long
@@ -12,7 +13,6 @@ module inner_solve
    use optimality, only: meets_known_optimum
    use outcomes, only: accepted, not_finite, solved, unaccepted
    use pairs, only: age, forget
-   use probing, only: probe_noise
    use records, only: inner_lbfgsb
    use starts, only: start_t, transposed_product
    use subproblem, only: allocate_subproblem, assemble_phi, call_functions, check_limits, &
@@ -28,12 +28,12 @@ module inner_solve
       type(lbfgsb_t) :: lbfgsb
       type(newton_t) :: newton
       real(dp) :: value
-      real(dp), allocatable :: x(:), gradient(:), force(:), y(:), lower(:), upper(:)
+      real(dp), allocatable :: x(:), gradient(:), jty(:), y(:), lower(:), upper(:)
    end type worker_t
 
-   !> L-BFGS-B first examines its scales after this many iterates, and starts again with new ones
-   !> at most this often in a subproblem.
-   integer, parameter :: first_look = 10, max_restarts = 12
+   !> L-BFGS-B first checks the scaling after this many iterates, and is restarted with a new
+   !> scaling at most this often in a subproblem.
+   integer, parameter :: first_check = 10, max_restarts = 12
 
 contains
 
@@ -43,7 +43,7 @@ contains
       integer, intent(out) :: status
 
       associate (s => self%phi%start)
-         allocate (self%x(s%n), self%gradient(s%n), self%force(s%n), self%y(s%m), self%lower(s%n), &
+         allocate (self%x(s%n), self%gradient(s%n), self%jty(s%n), self%y(s%m), self%lower(s%n), &
                    self%upper(s%n), stat=status)
          if (status == 0) call allocate_subproblem(self%phi, s%n, s%m, status)
          if (status /= 0) return
@@ -65,13 +65,13 @@ contains
       type(worker_t), intent(inout) :: self
       real(dp), intent(in) :: tolerance
 
-      real(dp) :: miss_before
+      real(dp) :: error_before
       logical :: first
 
       associate (phi => self%phi, s => self%phi%start, progress => self%phi%start%progress)
          phi%tolerance = tolerance
          phi%halted = .false.
-         phi%holds_rows = .false.
+         phi%has_hard_rows = .false.
          phi%outcome = unaccepted
          phi%unverified = no_incumbent
          first = progress%minimizations == 0
@@ -82,33 +82,33 @@ contains
          if (first .or. s%settings%restart /= 0) call call_functions(phi, self%x)
          if (first .and. s%settings%known_optimum == 0 .and. .not. phi%halted) call test_start(self)
          if (phi%outcome == unaccepted .and. s%settings%only_test == 0) then
-            miss_before = progress%miss
+            error_before = progress%kkt_error
             if (s%settings%inner == inner_lbfgsb) then
                call minimise_by_lbfgsb(self, first)
             else
                call minimise_by_newton(self, first)
             end if
             if (phi%outcome /= not_finite) progress%minimizations = progress%minimizations + 1
-            if (any(phi%outcome == [accepted, unaccepted, solved])) call conclude(self)
-            if (s%settings%known_optimum == 0) call accept_if_slow(phi, miss_before)
+            if (any(phi%outcome == [accepted, unaccepted, solved])) call test_last_iterate(self)
+            if (s%settings%known_optimum == 0) call accept_if_slow(phi, error_before)
          end if
          progress%outcome = phi%outcome
       end associate
    end subroutine solve_subproblem
 
-   !> Once the steps no longer gain, a point that passes at tol ends the solve.
-   pure subroutine accept_if_slow(phi, miss_before)
+   !> If the best point passes at tol and the KKT error is no longer halved, the solve ends.
+   pure subroutine accept_if_slow(phi, error_before)
       type(subproblem_t), intent(inout) :: phi
-      real(dp), intent(in) :: miss_before
+      real(dp), intent(in) :: error_before
 
       associate (progress => phi%start%progress)
          if (.not. is_solution(progress%best, phi%start%settings%tol)) return
          if (phi%outcome == unaccepted) phi%outcome = solved
-         if (phi%outcome == accepted .and. progress%miss > miss_before/2) phi%outcome = solved
+         if (phi%outcome == accepted .and. progress%kkt_error > error_before/2) phi%outcome = solved
       end associate
    end subroutine accept_if_slow
 
-   !> Opens the history of a start, which may be a solution already.
+   !> Initialises the scaling and the best point, and tests whether x0 is a solution already.
    subroutine test_start(self)
       type(worker_t), intent(inout) :: self
 
@@ -127,8 +127,8 @@ contains
          if (is_solution(phi%unverified, s%settings%tol)) call test_trial(self, verify=.true.)
          ! The backward error needs the curvature, of which nothing is known yet.
          if (phi%outcome == unaccepted .and. progress%residuals%usual <= s%settings%tol .and. &
-             s%problem%has_bend == 0) then
-            call probe_noise(phi, self%y, self%x, self%force)
+             s%problem%has_diagonal == 0) then
+            call estimate_gradient_noise(phi, self%y)
             if (.not. phi%halted) call test_trial(self, verify=s%problem%estimated /= 0)
          end if
          if (progress%residuals%primal <= s%settings%tol) progress%feasible_f = progress%f
@@ -136,12 +136,12 @@ contains
    end subroutine test_start
 
    !> Sets the metric, and phi and its gradient, at the trial point.
-   subroutine set_up_phi(self, afresh)
+   subroutine set_up_phi(self, rescaled)
       type(worker_t), intent(inout) :: self
-      logical, intent(in) :: afresh !! the variables' scales are new
+      logical, intent(in) :: rescaled !! the variables' scales are new
 
       associate (phi => self%phi, s => self%phi%start)
-         call set_metric(s, afresh, phi%row_scratch)
+         call set_metric(s, rescaled, phi%row_scratch)
          phi%weight = merge(1.0_dp, 0.0_dp, s%settings%proximal /= 0)/s%gamma
          call assemble_phi(phi, self%value, self%gradient)
          if (.not. is_finite(self%value + one_norm(s%n, self%gradient) &
@@ -154,44 +154,44 @@ contains
       type(worker_t), intent(inout) :: self
       logical, intent(in) :: first
 
-      logical :: afresh
+      logical :: rescaled
       integer :: restart
 
       associate (phi => self%phi, s => self%phi%start)
-         afresh = .false.
-         if (s%settings%own_scales /= 0 .and. .not. first) afresh = examine_scales(s, .false.)
+         rescaled = .false.
+         if (s%settings%own_scales /= 0 .and. .not. first) rescaled = check_scaling(s, .false.)
          do restart = 0, max_restarts
-            call set_up_phi(self, afresh)
+            call set_up_phi(self, rescaled)
             if (phi%outcome /= unaccepted) return
             phi%wants_scales = .false.
             phi%iterates = 0
-            phi%next_look = merge(first_look, -1, s%settings%own_scales /= 0 .and. &
-                                  restart < max_restarts)
-            call descend(self)
-            if (phi%outcome /= unaccepted .or. phi%next_look < 0) return
-            afresh = examine_scales(s, .true.)
-            if (.not. afresh) return
+            phi%next_check = merge(first_check, -1, &
+                                   s%settings%own_scales /= 0 .and. restart < max_restarts)
+            call run_scaled_lbfgsb(self)
+            if (phi%outcome /= unaccepted .or. phi%next_check < 0) return
+            rescaled = check_scaling(s, .true.)
+            if (.not. rescaled) return
          end do
       end associate
    end subroutine minimise_by_lbfgsb
 
-   !> Revises the scales if the steps since they were last examined call for it.
-   logical function examine_scales(s, stuck) result(revised)
+   !> Rescales the variables if the steps since the last check show them to be badly scaled.
+   logical function check_scaling(s, at_once) result(revised)
       type(start_t), intent(inout) :: s
-      logical, intent(in) :: stuck
+      logical, intent(in) :: at_once
 
       revised = .false.
-      if (.not. stuck .and. s%progress%evaluations < s%progress%scaled_at + first_look) return
+      if (.not. at_once .and. s%progress%evaluations < s%progress%scaled_at + first_check) return
       revised = wants_new_scales(s)
       if (revised) call revise_scales(s)
       if (revised) s%progress%updates = 0
       s%progress%scaled_at = s%progress%evaluations
-      s%moved = 0
-      s%turned = 0
-   end function examine_scales
+      s%sum_dx = 0
+      s%sum_dgradient = 0
+   end function check_scaling
 
    !> One run of L-BFGS-B, on x / scale. Scales are powers of 2, so the bounds stay exact.
-   subroutine descend(self)
+   subroutine run_scaled_lbfgsb(self)
       type(worker_t), intent(inout) :: self
 
       real(dp) :: theta
@@ -203,13 +203,13 @@ contains
          self%lower = s%lower
          self%upper = s%upper
          if (s%settings%known_optimum == 0) then
-            call remember(phi%history, s, s%y_trial)
+            call store_iterate(phi%history, s, s%y_trial)
             phi%last_r = self%gradient
-            s%pulled = huge(1.0_dp)
-            call note_pull(s, self%gradient)
-            phi%in_scale = any(abs(s%scale - 1) > 0)
+            s%least_gradient = huge(1.0_dp)
+            call update_least_gradient(s, self%gradient)
+            phi%is_scaled = any(abs(s%scale - 1) > 0)
          end if
-         if (phi%in_scale) then
+         if (phi%is_scaled) then
             self%x = self%x/s%scale
             self%lower = self%lower/s%scale
             self%upper = self%upper/s%scale
@@ -226,21 +226,20 @@ contains
                          self%x, self%value, self%gradient, iterations, ended)
          if (size(s%hessian) > 0) call keep_pairs(self)
          s%progress%inner_iterations = s%progress%inner_iterations + iterations
-         if (phi%in_scale) self%x = self%x*s%scale
-         if (phi%in_scale) self%gradient = self%gradient/s%scale
-         phi%in_scale = .false.
+         if (phi%is_scaled) self%x = self%x*s%scale
+         if (phi%is_scaled) self%gradient = self%gradient/s%scale
+         phi%is_scaled = .false.
          if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then
             call phi%evaluate(s%n, self%x, self%value, self%gradient)
          end if
          if (s%settings%known_optimum /= 0 .or. phi%halted) return
-         call note_pull(s, self%gradient)
+         call update_least_gradient(s, self%gradient)
          self%y = s%y_trial
       end associate
-   end subroutine descend
+   end subroutine run_scaled_lbfgsb
 
-   !> Successive subproblems have much the same curvature, so each starts with the pairs of the
-   !> last.
-   !> They are kept with the start, oldest first.
+   !> Successive subproblems have much the same Hessian, so each starts with the (s, y) pairs of the
+   !> last. They are stored in s%hessian, oldest first.
    subroutine keep_pairs(self)
       type(worker_t), intent(inout) :: self
 
@@ -280,34 +279,35 @@ contains
       end associate
    end subroutine recall_pairs
 
-   !> Lowers `pulled` to the size of each force that no bound holds, or to 0 if the termination test
-   !> would pass it.
-   pure subroutine note_pull(s, gradient)
+   !> Updates `least_gradient` with the projected gradient of phi. An entry that would pass the
+   !> termination test counts as 0.
+   pure subroutine update_least_gradient(s, gradient)
       type(start_t), intent(inout) :: s
       real(dp), intent(in) :: gradient(s%n)
 
-      real(dp) :: pull
+      real(dp) :: magnitude, allowed
       integer :: j
 
       do j = 1, s%n
-         pull = abs(least_norm(gradient(j), s%x_trial(j), s%lower(j), s%upper(j)))
-         if (pull <= s%noise(j) + s%settings%tol*(abs(s%gradient(j)) + s%sensitivity(j))) pull = 0
-         s%pulled(j) = min(s%pulled(j), pull)
+         magnitude = abs(least_norm(gradient(j), s%x_trial(j), s%lower(j), s%upper(j)))
+         allowed = s%noise(j) + s%settings%tol*(abs(s%gradient(j)) + s%hessian_terms(j))
+         if (magnitude <= allowed) magnitude = 0
+         s%least_gradient(j) = min(s%least_gradient(j), magnitude)
       end do
-   end subroutine note_pull
+   end subroutine update_least_gradient
 
    subroutine minimise_by_newton(self, first)
       type(worker_t), intent(inout) :: self
       logical, intent(in) :: first
 
-      logical :: afresh
+      logical :: rescaled
       integer :: iterations
 
       associate (phi => self%phi, s => self%phi%start)
-         call prepare_newton(self%newton, phi, first, afresh)
-         if (phi%outcome == unaccepted) call set_up_phi(self, afresh)
+         call prepare_newton(self%newton, phi, first, rescaled)
+         if (phi%outcome == unaccepted) call set_up_phi(self, rescaled)
          if (phi%outcome /= unaccepted) return
-         call remember(phi%history, s, self%newton%lambda)
+         call store_iterate(phi%history, s, self%newton%lambda)
          call run_newton(self%newton, phi, self%value, self%gradient, iterations)
          s%progress%inner_iterations = s%progress%inner_iterations + iterations
          self%y = self%newton%lambda
@@ -315,7 +315,7 @@ contains
    end subroutine minimise_by_newton
 
    !> Applies the termination test to the point at which the minimisation ended.
-   subroutine conclude(self)
+   subroutine test_last_iterate(self)
       type(worker_t), intent(inout) :: self
 
       logical :: passed
@@ -330,7 +330,7 @@ contains
          end if
          if (phi%outcome /= solved) call test_trial(self, verify=.false.)
          if (phi%outcome == unaccepted .and. s%progress%residuals%primal <= s%settings%tol) then
-            call probe_noise(phi, self%y, self%x, self%force)
+            call estimate_gradient_noise(phi, self%y)
             if (.not. phi%halted) call test_trial(self, verify=.false.)
          end if
          if (phi%outcome /= accepted .or. is_solution(phi%unverified, s%settings%tol)) then
@@ -338,10 +338,10 @@ contains
          end if
          if (phi%outcome == unaccepted) s%y_trial = self%y
       end associate
-   end subroutine conclude
+   end subroutine test_last_iterate
 
-   !> Tests the trial point with the multipliers in self%y. Derivatives by differences pass only
-   !> once the host has been asked to `verify` them there.
+   !> Applies the termination test to the trial point with the multipliers in self%y. With finite
+   !> differences, a point passes only if `verify` has the host recompute them accurately.
    subroutine test_trial(self, verify)
       type(worker_t), target, intent(inout) :: self
       logical, intent(in) :: verify
@@ -352,18 +352,20 @@ contains
             phi%outcome = unaccepted
             s%problem%host%input = c_loc(self%x)
             if (s%m > 0) s%problem%host%input = c_loc(self%y)
-            self%force = s%gradient
-            phi%scratch = s%noise
-            call request_from_host(s%problem%host, request_sharpen)
-            call check_limits(phi)
-            if (phi%halted) return
-            ! Errors beyond the noise that was allowed for have been taken for curvature.
-            where (abs(s%gradient - self%force) > phi%scratch + s%noise) s%sensitivity = 0
-            s%progress%least_miss = big
+            associate (old_gradient => self%jty, old_noise => phi%scratch)
+               old_gradient = s%gradient
+               old_noise = s%noise
+               call request_from_host(s%problem%host, request_sharpen)
+               call check_limits(phi)
+               if (phi%halted) return
+               ! If the gradient erred by more than its noise, the secant estimates are wrong too.
+               where (abs(s%gradient - old_gradient) > old_noise + s%noise) s%hessian_terms = 0
+            end associate
+            s%progress%least_kkt_error = big
             phi%unverified = no_incumbent
          end if
-         call transposed_product(s, self%y, self%force)
-         call test_kkt(phi, self%y, self%force, .true., verify)
+         call transposed_product(s, self%y, self%jty)
+         call test_kkt(phi, self%y, self%jty, .true., verify)
       end associate
    end subroutine test_trial
 

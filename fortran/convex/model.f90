@@ -1,5 +1,5 @@
-!> The model of phi that a structured Newton step minimises. The rows are linearised inside the
-!> penalty, which leaves a subproblem of the engine in the step d:
+!> The SQP model of phi. The rows are linearised inside the penalty, which leaves a regularised QP
+!> in the step d:
 !>
 !>     q'd + d'(B + diag(weight)) d / 2 + P(g + J d, y, c),    with x + d inside the bounds.
 module model
@@ -26,8 +26,8 @@ module model
       real(dp), allocatable :: values(:)
    end type model_t
 
-   !> A held row yields by this part of a change in its multiplier, in the scaled problem.
-   real(dp), parameter :: least_give = 1.0e-15_dp
+   !> The dual regularisation of a hard row, in the scaled problem.
+   real(dp), parameter :: hard_regularisation = 1.0e-15_dp
 
 contains
 
@@ -65,7 +65,8 @@ contains
       if (status /= 0) phi%outcome = out_of_memory
    end subroutine load_matrices
 
-   !> The stack is sparse if the linear rows are, or else the others.
+   !> Stacks the Jacobian on the linear rows. The result is sparse if the linear rows are, or, if
+   !> there are none, if the Jacobian is. The first pass counts the entries.
    subroutine stack_rows(self, blocks, status)
       type(model_t), target, intent(inout) :: self
       type(matrix_t), intent(in) :: blocks(2)
@@ -113,8 +114,8 @@ contains
       self%engine%problem%rows%indices = c_loc(self%indices)
    end subroutine stack_rows
 
-   !> The model at the trial point, with an estimate of its multipliers. `shift` adds that much
-   !> curvature, in units of kappa. Requires `load_matrices`.
+   !> The model at the trial point, with an estimate of its multipliers. `shift` times kappa I is
+   !> added to the scaled Hessian. Requires `load_matrices`.
    subroutine build_model(self, phi, lambda, shift)
       type(model_t), intent(inout) :: self
       type(subproblem_t), intent(inout) :: phi
@@ -132,20 +133,21 @@ contains
          p%q = s%gradient + phi%weight*(s%x_trial - s%x)
          ! Without a proximal term in phi, this one only damps the step.
          p%weight(:n) = 1/s%gamma + shift*p%metric(:n)**2
-         p%weight(n + 1:) = merge(least_give*p%metric(n + 1:)**2, 1/s%c, s%held > 0)
+         p%weight(n + 1:) = merge(hard_regularisation*p%metric(n + 1:)**2, 1/s%c, s%hard > 0)
          p%centre(:n) = 0
-         p%centre(n + 1:) = merge(lambda, s%y, s%held > 0)
+         p%centre(n + 1:) = merge(lambda, s%y, s%hard > 0)
          p%lower(:n) = s%lower - s%x_trial
          p%upper(:n) = s%upper - s%x_trial
          p%lower(n + 1:) = s%row_lower - s%g
          p%upper(n + 1:) = s%row_upper - s%g
-         ! Dependent rows that differ by rounding would call for huge multipliers.
+         ! A hard row violated only by rounding counts as satisfied. Otherwise dependent rows could
+         ! be inconsistent, and their multipliers huge.
          call multiply_magnitudes(p%rows, s%x_trial, terms)
          p%length = maxval(abs(p%q)/p%metric(:n))
          do i = 1, s%m
             violation = max(p%lower(n + i), -p%upper(n + i))
             p%length = max(p%length, violation/p%metric(n + i))
-            if (s%held(i) <= 0 .or. violation <= 0 .or. violation > 4*eps*terms(i)) cycle
+            if (s%hard(i) <= 0 .or. violation <= 0 .or. violation > 4*eps*terms(i)) cycle
             p%lower(n + i) = min(p%lower(n + i), 0.0_dp)
             p%upper(n + i) = max(p%upper(n + i), 0.0_dp)
             if (s%row_lower(i) >= s%row_upper(i)) p%lower(n + i) = 0

@@ -12,9 +12,9 @@ module optimality
    use vectors, only: one_norm
    implicit none
    private
-   public :: meets_known_optimum, measure_kkt, find_sizes, scattered_sign
+   public :: meets_known_optimum, measure_kkt, find_sizes, pseudorandom_sign
 
-   !> The scales are estimated on the way, and may be far off in a variable that has not moved.
+   !> Lowers the test's floors, since the scale of a variable that has not moved may be far off.
    real(dp), parameter :: floor_factor = 1.0e-4_dp
 
 contains
@@ -42,16 +42,17 @@ contains
    end subroutine find_sizes
 
    !> 1 or -1, in a pattern that no problem is likely to share.
-   elemental real(dp) function scattered_sign(j)
+   elemental real(dp) function pseudorandom_sign(j)
       integer, intent(in) :: j
 
-      scattered_sign = merge(1, -1, modulo(j*0.6180339887498949_dp*(1 + mod(j, 1021)), &
-                                           1.0_dp) < 0.5_dp)
-   end function scattered_sign
+      pseudorandom_sign = merge(1, -1, modulo(j*0.6180339887498949_dp*(1 + mod(j, 1021)), 1.0_dp) &
+                                < 0.5_dp)
+   end function pseudorandom_sign
 
-   !> Measures (x_trial, y), and keeps the pair if it is the best. Unless `always`, a pair that is
-   !> far from passing gets only its miss. If the derivatives are differences that the host has not
-   !> verified here, a pair that passes goes to `unverified` instead.
+   !> Applies the termination test to (x_trial, y), and keeps the pair if it is the best. Unless
+   !> `always`, a pair that is far from passing gets only its scaled KKT error. If the derivatives
+   !> are finite differences that the host has not recomputed here, a pair that passes goes to
+   !> `unverified` instead.
    subroutine measure_kkt(s, test, y, jty, always, ends, unverified)
       type(start_t), intent(inout) :: s
       type(kkt_test_t), intent(inout) :: test
@@ -64,23 +65,25 @@ contains
       logical :: improves
 
       ends = .false.
-      call measure_miss(s, y, jty)
+      call measure_kkt_error(s, y, jty)
       associate (progress => s%progress, tol => s%settings%tol)
-         progress%least_miss = min(progress%least_miss, progress%miss)
-         if (.not. (always .or. progress%miss <= progress%gate)) return
+         progress%least_kkt_error = min(progress%least_kkt_error, progress%kkt_error)
+         if (.not. (always .or. progress%kkt_error <= progress%test_threshold)) return
          call measure_residuals(s, test, y, jty)
          largest = largest_residual(progress%residuals)
          if (s%settings%inner == inner_lbfgsb) then
-            progress%gate = progress%miss*min(max(10*tol/max(largest, tiny(tol)), 0.1_dp), 2.0_dp)
+            progress%test_threshold = progress%kkt_error &
+                                      *min(max(10*tol/max(largest, tiny(tol)), 0.1_dp), 2.0_dp)
          end if
          if (present(unverified) .and. largest <= tol) then
-            call offer(unverified, progress%residuals, progress%miss, tol, improves)
+            call offer(unverified, progress%residuals, progress%kkt_error, tol, improves)
             ends = s%settings%inner == inner_lbfgsb .or. is_final(unverified, tol)
             return
          end if
          improves = largest <= tol .or. is_solution(progress%best, tol) .or. &
                     .not. progress%f > progress%feasible_f
-         if (improves) call offer(progress%best, progress%residuals, progress%miss, tol, improves)
+         if (improves) call offer(progress%best, progress%residuals, progress%kkt_error, tol, &
+                                  improves)
          ends = is_final(progress%best, tol)
          if (s%settings%inner == inner_lbfgsb .or. s%problem%estimated /= 0) then
             ends = is_solution(progress%best, tol)
@@ -109,8 +112,10 @@ contains
       test%reference_size = abs(s%reference) + min(test%typical, 1.0_dp)
       test%reference_gradient = s%reference_gradient
       ! Differences resolve x no finer than their steps allow.
-      test%curvature = max(s%sensitivity, s%response)
-      if (s%problem%has_bend /= 0) test%curvature = max(test%curvature, s%bend*test%sizes)
+      test%curvature = max(s%hessian_terms, s%fd_change)
+      if (s%problem%has_diagonal /= 0) then
+         test%curvature = max(test%curvature, s%hessian_diagonal*test%sizes)
+      end if
       associate (f => abs(s%progress%f), residuals => s%progress%residuals)
          if (s%problem%jacobian_form /= operator_jacobian) then
             call measure(test, s%x_trial, y, s%gradient, jty, s%g, f, &
@@ -119,7 +124,7 @@ contains
          end if
          ! Without the entries of J, one product bounds |J| s from below.
          do j = 1, s%n
-            test%z(j) = scattered_sign(j)*test%sizes(j)
+            test%z(j) = pseudorandom_sign(j)*test%sizes(j)
          end do
          s%problem%host%input = c_loc(test%z)
          s%problem%host%output = c_loc(test%row_scale)
@@ -130,18 +135,19 @@ contains
       end associate
    end subroutine measure_residuals
 
-   !> The largest residual in the units of the metric.
-   subroutine measure_miss(s, y, pull)
+   !> The scaled KKT error: the max norm of stationarity, violation and complementarity.
+   subroutine measure_kkt_error(s, y, jty)
       type(start_t), intent(inout) :: s
-      real(dp), intent(in) :: y(s%m), pull(s%n)
+      real(dp), intent(in) :: y(s%m), jty(s%n)
 
-      real(dp) :: force, rows, slack
+      real(dp) :: stationarity, rows, slack
       integer :: i, j
 
-      force = 0
+      stationarity = 0
       do j = 1, s%n
-         force = max(force, s%scale(j)*abs(least_norm(s%gradient(j) + pull(j), s%x_trial(j), &
-                                                      s%lower(j), s%upper(j))))
+         stationarity = max(stationarity, s%scale(j) &
+                            *abs(least_norm(s%gradient(j) + jty(j), s%x_trial(j), s%lower(j), &
+                                            s%upper(j))))
       end do
       rows = 0
       do i = 1, s%m
@@ -149,10 +155,10 @@ contains
          rows = max(rows, max(s%g(i) - s%row_upper(i), s%row_lower(i) - s%g(i))/s%row_scale(i), &
                     min(slack, abs(y(i))*s%row_scale(i)/s%progress%kappa))
       end do
-      s%progress%slackness = rows
-      s%progress%miss = max(force/s%progress%kappa, rows)
-      if (.not. is_finite(s%progress%miss + one_norm(s%n, pull))) s%progress%miss = big
-   end subroutine measure_miss
+      s%progress%constraint_error = rows
+      s%progress%kkt_error = max(stationarity/s%progress%kappa, rows)
+      if (.not. is_finite(s%progress%kkt_error + one_norm(s%n, jty))) s%progress%kkt_error = big
+   end subroutine measure_kkt_error
 
    pure subroutine copy(n, source, destination)
       integer, intent(in) :: n

@@ -1,4 +1,4 @@
-!> The penalty P of equation (3), for rows with two sides and a parameter each.
+!> The penalty P of equation (3), for rows with lower and upper limits and a parameter each.
 module penalty
    use kinds, only: dp
    implicit none

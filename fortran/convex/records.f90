@@ -1,4 +1,4 @@
-!> The records that the outer loop shares with the core.
+!> The records that the outer loop in Python shares with the core.
 module records
    use, intrinsic :: iso_c_binding, only: c_funptr, c_int, c_int64_t, c_ptr
    use host, only: host_t
@@ -16,7 +16,7 @@ module records
 
    !> Where the Jacobian of the nonlinear rows is.
    enum, bind(c)
-      enumerator :: dense_jacobian = 0 !! with the start
+      enumerator :: dense_jacobian = 0 !! in start%jacobian
       enumerator :: sparse_jacobian    !! in problem%jacobian, set by the host
       enumerator :: operator_jacobian  !! with the host, which gives its products
    end enum
@@ -31,9 +31,9 @@ module records
    type, bind(c) :: problem_t
       integer(c_int) :: n, m, m_nonlinear, jacobian_form
       integer(c_int) :: bounded
-      integer(c_int) :: estimated              !! some derivatives come from differences
-      integer(c_int) :: has_bend               !! so do the gradient, and the curvatures in `bend`
-      integer(c_int) :: keeps_rows             !! not even a probe may cross a held row
+      integer(c_int) :: estimated              !! some derivatives are finite differences
+      integer(c_int) :: has_diagonal           !! the differences of f also give `hessian_diagonal`
+      integer(c_int) :: keep_feasible          !! no evaluation may violate a hard row
       type(c_funptr) :: objective, constraints !! null: the host evaluates both
       type(c_ptr) :: user_data
       type(c_ptr) :: lower, upper              !! of the variables, then of the rows
@@ -48,14 +48,14 @@ module records
       integer(c_int) :: proximal      !! phi has the primal proximal term
       integer(c_int) :: restart       !! each subproblem starts at its centre, not at the last point
       integer(c_int) :: unit_step     !! the first step of L-BFGS-B has length 1
-      integer(c_int) :: scaled        !! c and gamma are relative to the problem's own units
+      integer(c_int) :: scaled        !! c and gamma refer to the scaled problem
       integer(c_int) :: own_scales    !! the solver finds and revises the variables' scales
-      integer(c_int) :: lifts         !! Newton steps may raise c and gamma within a subproblem
-      integer(c_int) :: sparse        !! the Hessian is, and so are the Newton systems
+      integer(c_int) :: raises_parameters !! Newton steps may raise c and gamma within a subproblem
+      integer(c_int) :: sparse        !! the Hessian and the Newton systems are sparse
       integer(c_int) :: known_optimum !! stop by the paper's test rather than by KKT residuals
-      integer(c_int) :: thorough      !! measure every iterate, since a limit may strike at any time
-      integer(c_int) :: only_test     !! of the start; no step is taken
-      integer(c_int) :: is_feasible   !! the rows are known not to conflict
+      integer(c_int) :: test_every_iterate !! since a limit on time or evaluations may end the solve
+      integer(c_int) :: only_test     !! x0 is tested, and no step is taken
+      integer(c_int) :: is_feasible   !! the constraints are known to be feasible
       integer(c_int) :: has_reference !! the caller has set `reference_gradient`
       integer(c_int64_t) :: max_evaluations
       real(dp) :: tol
@@ -69,18 +69,18 @@ module records
       real(dp) :: f_noise           !! its error, as measured by the host
       real(dp) :: feasible_f        !! at the start if that is feasible, and else huge
       real(dp) :: c, gamma          !! the proximal parameters, before scaling
-      real(dp) :: kappa, length     !! the units of curvature and of x / scale in the metric
+      real(dp) :: kappa, length     !! typical curvature of f, and size of x / scale
       real(dp) :: curvature         !! of f in x / scale, along a recent step
-      real(dp) :: travel            !! how many times the reach has grown since the first step
+      real(dp) :: distance_growth   !! the distance from x0, over that after the first step
       type(residuals_t) :: residuals !! of the point measured last
-      real(dp) :: miss              !! its largest residual in the metric, which shows progress
-      real(dp) :: least_miss        !! since the metric was revised
-      real(dp) :: slackness         !! the part of the miss that a larger c would lower
-      real(dp) :: gate              !! the miss from which the termination test is worth its cost
+      real(dp) :: kkt_error         !! its largest scaled KKT residual; the merit function
+      real(dp) :: least_kkt_error   !! since the metric was revised
+      real(dp) :: constraint_error  !! the part of it from violation and complementarity
+      real(dp) :: test_threshold    !! the full termination test runs below this kkt_error
       real(dp) :: best_f
       type(incumbent_t) :: best
       integer(c_int64_t) :: evaluations, minimizations, inner_iterations, updates, outcome
-      integer(c_int64_t) :: revisions  !! of the metric; misses from before one are not comparable
+      integer(c_int64_t) :: revisions  !! of the metric; each changes the scale of kkt_error
       integer(c_int64_t) :: scaled_at  !! the evaluations when the scales were last examined
    end type progress_t
 

@@ -22,22 +22,23 @@ module starts
       real(dp), pointer, contiguous :: x(:), y(:)             !! proximal centre
       real(dp), pointer, contiguous :: gamma(:), c(:)         !! the metric
       real(dp), pointer, contiguous :: scale(:), row_scale(:)
-      real(dp), pointer, contiguous :: held(:)                !! 1 for a row that steps keep to
+      real(dp), pointer, contiguous :: hard(:) !! 1 for a linear row that steps satisfy
       real(dp), pointer, contiguous :: x_trial(:)             !! the point evaluated last
       real(dp), pointer, contiguous :: gradient(:), g(:), jacobian(:) !! of f and the rows there
       real(dp), pointer, contiguous :: y_trial(:), r(:)
       real(dp), pointer, contiguous :: hessian(:)             !! dense; or the pairs of L-BFGS-B
       real(dp), pointer, contiguous :: x_best(:), y_best(:), z_best(:), gradient_best(:), g_best(:)
-      !> Where this attempt began, and the farthest from there since.
-      real(dp), pointer, contiguous :: origin(:), reach(:)
+      !> The first point of this attempt, and the largest distance from it in each variable.
+      real(dp), pointer, contiguous :: origin(:), max_distance(:)
       !> The user's start, and the magnitudes of the gradient there.
       real(dp), pointer, contiguous :: reference(:), reference_gradient(:)
-      !> Of each entry of the Lagrangian's gradient: an estimate of |H| s for the sizes s of the
-      !> termination test, its noise, and its change over the step of a difference.
-      real(dp), pointer, contiguous :: sensitivity(:), noise(:), response(:)
-      real(dp), pointer, contiguous :: bend(:)                !! the curvature in each variable
-      !> For L-BFGS-B: sums of the changes in x and in phi's gradient, and a force that persists.
-      real(dp), pointer, contiguous :: moved(:), turned(:), pulled(:)
+      !> For each entry of the Lagrangian's gradient: an estimate of |H| s for the sizes s of the
+      !> termination test, its noise, and its change over a finite-difference step.
+      real(dp), pointer, contiguous :: hessian_terms(:), noise(:), fd_change(:)
+      real(dp), pointer, contiguous :: hessian_diagonal(:)    !! of the Lagrangian, in magnitude
+      !> For scaling L-BFGS-B: the sums of the absolute changes in x and in phi's gradient, and the
+      !> least magnitude of its projected gradient.
+      real(dp), pointer, contiguous :: sum_dx(:), sum_dgradient(:), least_gradient(:)
    end type start_t
 
    !> The interface of compiled problems.
@@ -120,24 +121,24 @@ contains
       end if
    end function jacobian_of
 
-   !> force <- J'y, over all rows or the nonlinear ones.
-   subroutine transposed_product(start, y, force, curved_only)
+   !> jty <- J'y, over all rows or the nonlinear ones.
+   subroutine transposed_product(start, y, jty, nonlinear_only)
       type(start_t), intent(inout) :: start
       real(dp), target, intent(in) :: y(start%m)
-      real(dp), target, intent(out) :: force(start%n)
-      logical, intent(in), optional :: curved_only
+      real(dp), target, intent(out) :: jty(start%n)
+      logical, intent(in), optional :: nonlinear_only
 
       associate (problem => start%problem, k => start%m_nonlinear)
-         force = 0
+         jty = 0
          if (problem%jacobian_form == operator_jacobian) then
             problem%host%input = c_loc(y)
-            problem%host%output = c_loc(force)
+            problem%host%output = c_loc(jty)
             call request_from_host(problem%host, request_transposed)
          else if (k > 0) then
-            call add_transposed(problem%lapack, jacobian_of(start), y, force)
+            call add_transposed(problem%lapack, jacobian_of(start), y, jty)
          end if
-         if (present(curved_only)) return
-         if (start%m > k) call add_transposed(problem%lapack, problem%linear, y(k + 1:), force)
+         if (present(nonlinear_only)) return
+         if (start%m > k) call add_transposed(problem%lapack, problem%linear, y(k + 1:), jty)
       end associate
    end subroutine transposed_product
 

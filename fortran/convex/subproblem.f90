@@ -2,10 +2,11 @@
 !>
 !>     phi(x) = f(x) + P(g(x), y^k, c) + |x - x^k|^2 / (2 gamma).
 !>
-!> A linear row that Newton steps hold is no part of P. Like a bound, it limits the domain of phi.
+!> A hard row is a linear row that every SQP step satisfies. It is no part of P: like a bound, it
+!> limits the domain of phi.
 module subproblem
    use acceptance, only: is_acceptable, trial_t
-   use history, only: allocate_history, history_t, observe
+   use history, only: allocate_history, history_t, update_history
    use host, only: check_timer, is_aborted, timer_t
    use incumbent, only: incumbent_t
    use kinds, only: big, dp
@@ -21,7 +22,7 @@ module subproblem
    implicit none
    private
    public :: subproblem_t, allocate_subproblem, check_limits, call_functions, assemble_phi
-   public :: take_in, estimate_noise, test_kkt, test_acceptance, far_out
+   public :: record_iterate, estimate_noise, test_kkt, test_acceptance, divergence_limit, halt
 
    type, extends(objective_t) :: subproblem_t
       type(start_t) :: start
@@ -32,13 +33,13 @@ module subproblem
       integer :: outcome
       real(dp) :: tolerance                 !! of the acceptance test
       real(dp) :: penalty                   !! P at the trial point
-      logical :: holds_rows = .false.
-      logical :: in_scale = .false.         !! L-BFGS-B sees x / scale
-      logical :: wants_scales               !! its run ended for new scales
-      integer :: iterates, next_look        !! of that run, and when to examine the scales
+      logical :: has_hard_rows = .false.
+      logical :: is_scaled = .false.        !! L-BFGS-B sees x / scale
+      logical :: wants_scales               !! its run ended so as to rescale
+      integer :: iterates, next_check       !! of that run, and when to check the scaling
       real(dp), allocatable :: weight(:)    !! 1 / gamma, or 0 without the proximal term
-      real(dp), allocatable :: force(:)     !! J'y_trial
-      real(dp), allocatable :: normal(:)    !! the multipliers of the held rows
+      real(dp), allocatable :: jty(:)       !! J'y_trial
+      real(dp), allocatable :: y_hard(:)    !! the multipliers of the hard rows
       real(dp), allocatable :: last_r(:)    !! the gradient of phi at the previous iterate
       real(dp), allocatable :: scratch(:), row_scratch(:)
    contains
@@ -46,8 +47,8 @@ module subproblem
       procedure :: accepts => accepts_iterate
    end type subproblem_t
 
-   !> A reach that has grown this many times ends the subproblem, which may be unbounded.
-   real(dp), parameter :: far_out = 1.0e30_dp
+   !> Divergence: the subproblem ends once the distance from x0 has grown by this factor.
+   real(dp), parameter :: divergence_limit = 1.0e30_dp
 
 contains
 
@@ -56,7 +57,7 @@ contains
       integer, intent(in) :: n, m
       integer, intent(out) :: status
 
-      allocate (self%weight(n), self%force(n), self%normal(m), self%last_r(n), self%scratch(n), &
+      allocate (self%weight(n), self%jty(n), self%y_hard(m), self%last_r(n), self%scratch(n), &
                 self%row_scratch(m), stat=status)
       if (status /= 0 .or. self%start%settings%known_optimum /= 0) return
       call allocate_history(self%history, n, m, status)
@@ -104,7 +105,7 @@ contains
       real(dp), intent(in) :: x(n)
       real(dp), intent(out) :: f, g(n)
 
-      if (self%in_scale) then
+      if (self%is_scaled) then
          self%scratch = x*self%start%scale
          call call_functions(self, self%scratch)
       else
@@ -113,7 +114,7 @@ contains
       f = big
       if (self%halted) return
       call assemble_phi(self, f, g)
-      if (self%in_scale) g = g*self%start%scale
+      if (self%is_scaled) g = g*self%start%scale
    end subroutine evaluate_phi
 
    !> phi and its gradient, and y_trial, from the values at the trial point.
@@ -125,11 +126,11 @@ contains
       integer :: i
 
       associate (s => self%start)
-         if (self%holds_rows) then
+         if (self%has_hard_rows) then
             self%penalty = 0
             do i = 1, s%m
-               s%y_trial(i) = self%normal(i)
-               if (s%held(i) > 0) cycle
+               s%y_trial(i) = self%y_hard(i)
+               if (s%hard(i) > 0) cycle
                call sum_penalty(1, s%g(i:), s%y(i:), s%c(i:), s%row_lower(i:), s%row_upper(i:), &
                                 s%y_trial(i:), proximal)
                self%penalty = self%penalty + proximal
@@ -137,8 +138,8 @@ contains
          else
             call sum_penalty(s%m, s%g, s%y, s%c, s%row_lower, s%row_upper, s%y_trial, self%penalty)
          end if
-         call transposed_product(s, s%y_trial, self%force)
-         call sum_gradient(s%n, s%gradient, self%force, s%x_trial, s%x, self%weight, gradient, &
+         call transposed_product(s, s%y_trial, self%jty)
+         call sum_gradient(s%n, s%gradient, self%jty, s%x_trial, s%x, self%weight, gradient, &
                            proximal)
          phi = s%progress%f + self%penalty + proximal/2
       end associate
@@ -159,16 +160,16 @@ contains
       end do
    end subroutine sum_penalty
 
-   pure subroutine sum_gradient(n, of_f, force, x, centre, weight, gradient, distance)
+   pure subroutine sum_gradient(n, of_f, jty, x, centre, weight, gradient, distance)
       integer, value, intent(in) :: n
-      real(dp), intent(in) :: of_f(n), force(n), x(n), centre(n), weight(n)
+      real(dp), intent(in) :: of_f(n), jty(n), x(n), centre(n), weight(n)
       real(dp), intent(out) :: gradient(n), distance
 
       integer :: j
 
       distance = 0
       do j = 1, n
-         gradient(j) = of_f(j) + force(j) + weight(j)*(x(j) - centre(j))
+         gradient(j) = of_f(j) + jty(j) + weight(j)*(x(j) - centre(j))
          distance = distance + weight(j)*(x(j) - centre(j))**2
       end do
    end subroutine sum_gradient
@@ -189,45 +190,48 @@ contains
             return
          end if
          self%scratch = g
-         if (self%in_scale) self%scratch = g/s%scale
+         if (self%is_scaled) self%scratch = g/s%scale
          do j = 1, n
             associate (now => s%x_trial(j), before => self%history%x(j))
                if (min(now, before) > s%lower(j) .and. max(now, before) < s%upper(j)) then
-                  s%moved(j) = s%moved(j) + abs(now - before)
-                  s%turned(j) = s%turned(j) &
-                                + max(abs(self%scratch(j) - self%last_r(j)) - 2*s%noise(j), 0.0_dp)
+                  s%sum_dx(j) = s%sum_dx(j) + abs(now - before)
+                  s%sum_dgradient(j) = s%sum_dgradient(j) &
+                                       + max(abs(self%scratch(j) - self%last_r(j)) &
+                                             - 2*s%noise(j), 0.0_dp)
                else if (abs(now - before) > 0) then
-                  s%pulled(j) = 0
+                  s%least_gradient(j) = 0
                end if
             end associate
          end do
          self%last_r = self%scratch
-         call take_in(self, s%y_trial)
-         call test_kkt(self, s%y_trial, self%force, .false.)
+         call record_iterate(self, s%y_trial)
+         call test_kkt(self, s%y_trial, self%jty, .false.)
          call test_acceptance(self, self%last_r)
          self%iterates = self%iterates + 1
-         if (self%iterates == self%next_look .and. self%outcome == unaccepted) then
-            self%next_look = 2*self%next_look
-            s%pulled = min(s%pulled, abs(s%r))
+         if (self%iterates == self%next_check .and. self%outcome == unaccepted) then
+            self%next_check = 2*self%next_check
+            s%least_gradient = min(s%least_gradient, abs(s%r))
             self%wants_scales = wants_new_scales(s)
          end if
-         done = self%outcome /= unaccepted .or. self%wants_scales .or. s%progress%travel > far_out
+         done = self%outcome /= unaccepted .or. self%wants_scales .or. &
+                s%progress%distance_growth > divergence_limit
       end associate
    end function accepts_iterate
 
-   !> Makes the trial point, with the multipliers y, an iterate.
-   subroutine take_in(self, y)
+   !> Records the trial point, with the multipliers y, as an iterate, and updates the estimates.
+   subroutine record_iterate(self, y)
       class(subproblem_t), intent(inout) :: self
       real(dp), intent(in) :: y(self%start%m)
 
       if (self%start%settings%known_optimum == 0) then
          call find_sizes(self%start, self%test)
-         call observe(self%history, self%start, y, self%test%sizes, self%noise)
+         call update_history(self%history, self%start, y, self%test%sizes, self%noise)
       end if
       call estimate_noise(self)
-   end subroutine take_in
+   end subroutine record_iterate
 
-   !> f and P may be small sums of large terms, whose size the forces show.
+   !> The rounding error and noise in phi. f and P may be small sums of large terms, whose size is
+   !> estimated from the gradients.
    subroutine estimate_noise(self)
       class(subproblem_t), intent(inout) :: self
 
@@ -237,7 +241,7 @@ contains
          magnitude = abs(progress%f) + abs(self%penalty)
          if (s%settings%known_optimum == 0) then
             magnitude = magnitude + magnitude_dot(s%n, s%gradient, s%x_trial) &
-                        + magnitude_dot(s%n, self%force, s%x_trial) &
+                        + magnitude_dot(s%n, self%jty, s%x_trial) &
                         + magnitude_dot(s%m, s%y_trial, s%g) &
                         + progress%curvature*sum((s%x_trial/s%scale)**2)
          end if
@@ -245,16 +249,16 @@ contains
       end associate
    end subroutine estimate_noise
 
-   !> Offers (x_trial, y), and ends the solve if the best pair is good enough.
+   !> Applies the termination test to (x_trial, y), and sets the outcome if the solve may end.
    subroutine test_kkt(self, y, jty, always, verified)
       class(subproblem_t), intent(inout) :: self
       real(dp), intent(in) :: y(self%start%m), jty(self%start%n)
       logical, intent(in) :: always             !! measure in full even if the pair cannot pass
-      logical, intent(in), optional :: verified !! the host has just renewed any differences
+      logical, intent(in), optional :: verified !! the host has just recomputed any differences
 
       logical :: in_full, trusted, ends
 
-      in_full = always .or. self%start%settings%thorough /= 0
+      in_full = always .or. self%start%settings%test_every_iterate /= 0
       trusted = self%start%problem%estimated == 0
       if (present(verified)) trusted = trusted .or. verified
       if (trusted) then

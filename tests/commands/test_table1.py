@@ -94,7 +94,7 @@ def test_intervals_cover_the_true_ratio():
     assert 360 <= covered <= 395
 
 
-def test_verdicts_follow_the_interval():
+def test_conclusions_follow_the_interval():
     assert verdict(Ratio(0.9, 0.85, 0.95), 1, True) == "holds"
     assert verdict(Ratio(0.9, 0.85, 0.95), 1, False) == "DOES NOT HOLD"
     assert verdict(Ratio(0.9, 0.7, 1.1), 1, True) == verdict(Ratio(0.9), 1, True) == "undecided"

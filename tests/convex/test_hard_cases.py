@@ -377,7 +377,7 @@ def test_a_multiple_root_costs_few_steps(power):
 
 
 def test_lbfgsb_keeps_its_penalty_after_a_flat_step():
-    """All forces vanish at this solution, so only the curvature gives c a unit."""
+    """The gradient vanishes at this solution, so only the curvature gives c a scale."""
     starts = np.random.default_rng(0).uniform(-2, 2, (1000, 3))
     for result in hp.minimize_many(PROBLEMS["S28"], starts, options={"inner": "lbfgsb"}):
         assert result.success and result.nfev <= 300

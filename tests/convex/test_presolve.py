@@ -1,4 +1,4 @@
-"""Answers are judged on the problem as it was given, and against HiGHS."""
+"""Answers are checked on the problem as it was given, and against HiGHS."""
 
 import numpy as np
 import pytest

@@ -78,8 +78,8 @@ def test_distance_to_a_kkt_pair_never_grows(name, method, criterion):
     region, steps = trace(name, method, criterion)
     x_star = PROBLEMS[name].x_star
     active = abs(region.values(x_star) - region.row_upper) < 1e-4
-    pull = -PROBLEMS[name].objective(x_star)[1]
-    y_star = active * nnls(jacobian(region, x_star).T * active, pull)[0]
+    jty = -PROBLEMS[name].objective(x_star)[1]
+    y_star = active * nnls(jacobian(region, x_star).T * active, jty)[0]
     distances = [np.hypot(norm(x - x_star), norm(y - y_star)) for x, y, *_ in steps]
     assert len(distances) > 1
     assert np.diff(distances).max() <= 1e-7

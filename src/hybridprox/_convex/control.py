@@ -1,4 +1,4 @@
-"""What happens between subproblems when the optimum is unknown: c adapts, and failure is told."""
+"""Between subproblems: the updates of c and gamma, the stall test, and the certificates."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ from .records import Inner
 
 @dataclass(frozen=True)
 class Schedule:
-    """The penalty c and the primal step gamma, in the units of metric.f90."""
+    """The penalty c and the primal step gamma, for the scaled problem of metric.f90."""
 
     c: float
     gamma: float
@@ -29,26 +29,26 @@ class Schedule:
     largest_gamma: float = 1e18
 
 
-#: L-BFGS-B pays for a large c in conditioning. A Newton step does not, short of rounding.
+#: A large c makes phi ill-conditioned, which slows L-BFGS-B but not Newton steps.
 SCHEDULES = {
     Inner.LBFGSB: Schedule(3, 100, 5, 0.5, 1e8),
     Inner.BFGS: Schedule(1e5, 1e7, 30, 0.01, 1e9),
     Inner.HESSIAN: Schedule(1e5, 1e7, 30, 0.01, 1e9),
 }
 
-#: Idle iterations before a certificate of no solution is first sought.
-SUSPICION = 2
-#: Iterates that have grown by this factor, and still grow, may be following a ray.
-FAR = 1e4
-#: c is raised only if its part of the residual is at least this share of the whole.
-SHARE = 0.03
+#: Iterations without progress before a certificate of infeasibility or unboundedness is sought.
+CERTIFICATE_DELAY = 2
+#: The iterates may be diverging if their distance from x0 has grown by this factor.
+DIVERGENCE = 1e4
+#: c is raised only if violation and complementarity are at least this fraction of the KKT error.
+CONSTRAINT_SHARE = 0.03
 
 
 class Control:
-    """A `Review` for the outer loop."""
+    """The outer loop's `Observer` when the optimum is unknown."""
 
     def __init__(self, batch: Batch, options: ConvexOptions, monitor: Monitor, final: bool) -> None:
-        """Unless `final`, a start that stalls will be begun again, so it gives up sooner."""
+        """Unless `final`, a start that stalls will be restarted, so it gives up sooner."""
         self.final = final
         self.schedule = schedule = SCHEDULES[batch.program.inner]
         self.adaptive = options.adaptive
@@ -66,66 +66,76 @@ class Control:
         if self.monitor.listening:
             self._report(batch, k)
         if k == 0:
-            self.stall_counters.least[:] = batch.progress["least_miss"]
+            self.stall_counters.least[:] = batch.progress["least_kkt_error"]
             if batch.outcome.min() <= Outcome.UNACCEPTED:
-                suspect = batch.progress["travel"] > FAR
+                may_fail = batch.progress["distance_growth"] > DIVERGENCE
                 if batch.program.inner != Inner.LBFGSB:
-                    # With c so large, rows that are still far from holding are likely to conflict.
+                    # With c so large, a violation that is still large suggests infeasibility.
                     is_accepted = batch.outcome == Outcome.ACCEPTED
-                    suspect |= is_accepted & (batch.progress["primal"] > 1 / FAR)
-                for start in np.flatnonzero(suspect & (batch.outcome <= Outcome.UNACCEPTED)):
+                    may_fail |= is_accepted & (batch.progress["primal"] > 1 / DIVERGENCE)
+                for start in np.flatnonzero(may_fail & (batch.outcome <= Outcome.UNACCEPTED)):
                     seek_certificate(batch, int(start))
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
             now, before = batch.progress[rows], self.before[rows]
-            slow = now["miss"] >= self.schedule.slow * before["miss"]
+            slow = now["kkt_error"] >= self.schedule.slow * before["kkt_error"]
             slow |= now["outcome"] == Outcome.UNACCEPTED
             if slow.any():
-                self._watch(batch, rows, now, before)
+                self._detect_failure(batch, rows, now, before)
                 if self.adaptive:
-                    self._adapt(batch, rows, now, before, slow)
+                    self._update_parameters(batch, rows, now, before, slow)
             else:
                 self.stall_counters.without_progress[rows] = self.stall_counters.failures[rows] = 0
         else:
             return
         self.before = batch.progress.copy()
 
-    def _adapt(self, batch: Batch, rows: Rows, now: Records, before: Records, slow: Mask) -> None:
-        """gamma answers for the dual residual, and c for feasibility and complementarity."""
-        schedule, slackness = self.schedule, now["slackness"]
-        matters = (slackness > SHARE * now["miss"]) & (
+    def _update_parameters(
+        self, batch: Batch, rows: Rows, now: Records, before: Records, slow: Mask
+    ) -> None:
+        """Raises gamma where convergence is slow, and c if the constraint error is the cause.
+        Lowers c after a failed subproblem whose constraint error is negligible."""
+        schedule, constraint_error = self.schedule, now["constraint_error"]
+        is_significant = (constraint_error > CONSTRAINT_SHARE * now["kkt_error"]) & (
             np.maximum(now["primal"], now["gap"]) > self.tol
         )
-        lags = matters & (slackness > schedule.slow * before["slackness"])
-        too_stiff = ~matters & (now["outcome"] == Outcome.UNACCEPTED)
-        c = now["c"] * schedule.growth ** (slow * (1.0 * lags - too_stiff))
+        falls_slowly = is_significant & (
+            constraint_error > schedule.slow * before["constraint_error"]
+        )
+        ill_conditioned = ~is_significant & (now["outcome"] == Outcome.UNACCEPTED)
+        c = now["c"] * schedule.growth ** (slow * (1.0 * falls_slowly - ill_conditioned))
         gamma = now["gamma"] * schedule.growth**slow
         least = np.minimum(schedule.c / schedule.growth**4, now["c"])
         batch.progress["c"][rows] = np.clip(c, least, np.maximum(schedule.largest_c, now["c"]))
         batch.progress["gamma"][rows] = np.minimum(gamma, schedule.largest_gamma)
 
-    def _watch(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
-        """Ends each start that has no solution, or no prospect of coming nearer to one."""
-        # A miss in new units is taken at its last ratio to the record, so it is no progress.
-        stall_counters, miss = self.stall_counters, now["least_miss"]
-        record = stall_counters.least[rows]
+    def _detect_failure(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
+        """Updates the stall counters, and ends each start that has a certificate or has stalled."""
+        # Rescaling must not count as progress. So the least KKT error in the stall counter is
+        # multiplied by the factor by which the error has just changed.
+        stall_counters, kkt_error = self.stall_counters, now["least_kkt_error"]
+        least = stall_counters.least[rows]
         with np.errstate(all="ignore"):
-            rebased = np.fmin(record * miss / before["least_miss"], miss)
-        record = np.where(now["revisions"] > before["revisions"], rebased, record)
-        # Halving the residuals of the termination test is progress in any units.
+            rebased = np.fmin(least * kkt_error / before["least_kkt_error"], kkt_error)
+        least = np.where(now["revisions"] > before["revisions"], rebased, least)
+        # Halving the residuals of the termination test is progress under any scaling.
         residual = np.maximum(np.maximum(now["primal"], now["dual"]), now["gap"])
-        stall_counters.least[rows] = np.where(residual > self.least[rows] / 2, record, np.inf)
-        stuck = (now["outcome"] == Outcome.UNACCEPTED) | (
+        stall_counters.least[rows] = np.where(residual > self.least[rows] / 2, least, np.inf)
+        failed = (now["outcome"] == Outcome.UNACCEPTED) | (
             now["gamma"] >= self.schedule.largest_gamma
         )
-        stuck |= (now["c"] >= self.schedule.largest_c) & (now["slackness"] >= now["miss"])
-        stall_counters.count(miss, stuck, rows)
+        failed |= (now["c"] >= self.schedule.largest_c) & (
+            now["constraint_error"] >= now["kkt_error"]
+        )
+        stall_counters.count(kkt_error, failed, rows)
         count = stall_counters.without_progress[rows]
         self.least[rows] = np.minimum(self.least[rows], np.where(count, np.inf, residual))
-        far = now["travel"] > np.maximum(FAR, 1.5 * before["travel"])
-        suspect = (far | (count >= SUSPICION)) & (now["outcome"] <= Outcome.UNACCEPTED)
-        if not suspect.any():
+        diverges = now["distance_growth"] > np.maximum(DIVERGENCE, 1.5 * before["distance_growth"])
+        may_fail = (diverges | (count >= CERTIFICATE_DELAY)) & (
+            now["outcome"] <= Outcome.UNACCEPTED
+        )
+        if not may_fail.any():
             return
-        for start in np.arange(len(batch))[rows][suspect].tolist():
+        for start in np.arange(len(batch))[rows][may_fail].tolist():
             if (
                 stall_counters.without_progress[start] < 4 * LAST_PATIENCE
                 or stall_counters.without_progress[start] % LAST_PATIENCE == 0
@@ -136,8 +146,8 @@ class Control:
                 batch.outcome[start] = Outcome.STALLED
 
     def _report(self, batch: Batch, k: int) -> None:
-        """Shows the start that is furthest from done."""
-        start = int(np.argmax(batch.progress["miss"] * (batch.outcome <= Outcome.SOLVED)))
+        """Reports the start with the largest KKT error."""
+        start = int(np.argmax(batch.progress["kkt_error"] * (batch.outcome <= Outcome.SOLVED)))
         progress, outcome = batch.progress[start], batch.outcome[start]
         if progress["minimizations"] <= k or outcome > Outcome.SOLVED:
             return
@@ -153,7 +163,7 @@ def seek_certificate(batch: Batch, start: int) -> None:
     x, y = batch.x_trial[start].copy(), batch.y_trial[start]
     scale = batch.scale[start]
     if batch.progress["primal"][start] > batch.settings.tol:
-        extent = np.maximum(batch.reach[start], scale)
+        extent = np.maximum(batch.max_distance[start], scale)
         weights = certificates.infeasibility(region, x, extent, [y - batch.y[start], y])
         if weights is not None:
             batch.outcome[start] = Outcome.INFEASIBLE
@@ -163,8 +173,8 @@ def seek_certificate(batch: Batch, start: int) -> None:
     with np.errstate(all="ignore"):
         steps = [x - x0, x - batch.x[start]]
         gradient = np.fmin(batch.reference_gradient[start], abs(batch.gradient[start]))
-        falls = partial(program.keeps_falling, x0, gradient)
-        ray = certificates.recession(region, x0, scale, steps, falls)
+        is_unbounded = partial(program.is_unbounded_along, x0, gradient)
+        ray = certificates.recession(region, x0, scale, steps, is_unbounded)
     if ray is not None:
         batch.outcome[start] = Outcome.UNBOUNDED
         batch.certificates[start] = ray

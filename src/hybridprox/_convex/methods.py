@@ -79,7 +79,7 @@ class Method:
 
     @property
     def engine_step(self) -> Step:
-        """The same step as the engine takes it, where the rows have an error too."""
+        """The same step in the QP solver, where the rows have an error too."""
         return _ENGINE_STEPS[self.step]
 
     def criterion(self, name: str | None) -> Criterion:

@@ -98,7 +98,7 @@ def minimize(
         with contextlib.suppress(BudgetSpentError):  # the solve then ends at once, and says why
             _check_derivatives(objective, region)
     program = PythonProgram(objective, region, settings.inner)
-    program.warn_of_crossings()
+    program.warn_of_keep_feasible()
     (result,) = solve(program, task, region.start[None], y[None])
     program.complete(result)
     return task.monitor.finish(result)
@@ -120,7 +120,7 @@ def minimize_many(
     Each result is what `minimize` gives from that start, bit for bit. `y0` is one vector of
     multipliers, or a row for each start. `threads` defaults to one for each processor.
     `time_limit` covers the whole call; the other limits apply to each start. The log and the
-    callback follow the start that is furthest from done, and the callback stops all of them.
+    callback follow the start with the largest KKT error, and the callback stops all of them.
     """
     if not isinstance(problem, CompiledProblem):
         raise TypeError(
@@ -169,7 +169,7 @@ def _solve_compiled(
     if region.to_keep and len(starts):
         region = copy.copy(region)
         region.start, program.region = region.clip(starts[0]), region
-        program.warn_of_crossings()
+        program.warn_of_keep_feasible()
     if np.ndim(y0) == 2:
         if len(y0) != len(starts):
             raise ValueError(f"y0 must have one row for each of the {len(starts)} starts")

@@ -18,7 +18,7 @@ from .objective import BudgetSpentError
 from .records import Inner, ProblemRecord
 from .state import State
 
-#: A ray that rounding cuts short must have kept its slope over this many steps.
+#: If noise hides the decrease of f along a ray, more than this many steps must have shown it.
 STEADY_STEPS = 2
 
 
@@ -48,7 +48,7 @@ class Program:
             m=region.m,
             m_nonlinear=region.m_nonlinear,
             bounded=int(np.count_nonzero(np.isfinite(self._limits[:, : region.n])) > 0),
-            keeps_rows=bool(region.to_keep),
+            keep_feasible=bool(region.to_keep),
             lower=(first := address(self._limits)),
             upper=first + self._limits.strides[0],
             precision=EPS,
@@ -57,7 +57,7 @@ class Program:
         )
 
     def connect(self, batch: State) -> Handlers:
-        """The answers to the core's requests. They must not hold on to the batch itself."""
+        """The handlers of the core's requests. They must not hold on to the batch itself."""
         return {}
 
     def value(self, x: Array) -> float:
@@ -97,15 +97,15 @@ class Program:
             + n * (self.region.m_nonlinear + (20 if self.inner == Inner.LBFGSB else n))
         )
 
-    def keeps_falling(self, x: Array, gradient: Array, d: Array, steps: list[float]) -> bool:
+    def is_unbounded_along(self, x: Array, gradient: Array, d: Array, steps: list[float]) -> bool:
         """Whether f falls along the ray by more than an error in d would explain, as in a QP.
         `gradient` has the magnitudes of a typical gradient."""
         slope, terms = np.array([[self._steady_slope(x, d, steps)], [gradient @ abs(d)]])
         return slope[0] == -math.inf or is_blocked(slope, terms, np.zeros(1), np.full(1, np.inf))
 
     def _steady_slope(self, x: Array, d: Array, steps: list[float]) -> float:
-        """The slope of f by the end of the part of the ray followed; 0 unless it falls steadily.
-        That part ends early where the rounding of f, which may grow faster, hides the fall."""
+        """The last secant slope of f along the ray, or 0 unless f decreases linearly. Stops early
+        where the rounding error of f, which may grow faster, hides the decrease."""
         first, last_slope, steady = self.value(x), 0.0, 0
         for t in steps:
             value = self.value(x + t * d)
@@ -128,7 +128,7 @@ class Program:
         values = [self.value(x + (1 + k * 1e-7) * step) for k in range(7)]
         return float(abs(np.diff(values, 3)).max())
 
-    def warn_of_crossings(self) -> None:
+    def warn_of_keep_feasible(self) -> None:
         """Says which `keep_feasible` cannot be honoured, and why."""
         region = self.region
         for name, constraint in region.to_keep.items():
@@ -144,8 +144,8 @@ class Program:
             if why:
                 region.refuse_to_keep([name], why)
 
-    def blame(self, batch: State, start: int) -> str:
-        """The function that is not finite at the trial point."""
+    def name_non_finite(self, batch: State, start: int) -> str:
+        """Names the function that is not finite at the trial point."""
         finite = np.isfinite(batch.progress["f"][start]) & np.isfinite(batch.gradient[start]).all()
         return "The constraint function" if finite else "The objective"
 

@@ -17,8 +17,8 @@ from .._result import Result
 from .objective import BudgetSpentError, Objective
 from .program import Program
 from .records import Inner, JacobianForm
-from .row_room import RowRoom
 from .state import State
+from .step_limits import StepLimits
 
 #: Without a Hessian, dense Newton steps are chosen up to this many variables,
 #: and up to this many multiplications to form one system.
@@ -41,9 +41,9 @@ class PythonProgram(Program):
         estimators = [rows.differences for rows in self._estimated]
         if objective.by_differences:
             estimators.append(objective.differences(region))
-        room = RowRoom(region) if estimators and region.m > region.m_nonlinear else None
+        limits = StepLimits(region) if estimators and region.m > region.m_nonlinear else None
         for estimator in estimators:
-            estimator.forward, estimator.room = inner != "lbfgsb", room
+            estimator.forward, estimator.room = inner != "lbfgsb", limits
         if region.nonlinear:
             self._blocks = region.jacobians(region.start, np.concatenate(region.start_values))[:-1]
         chosen, is_sparse = self._choose_inner(region, inner)
@@ -51,7 +51,7 @@ class PythonProgram(Program):
         super().__init__(region, chosen, linear)
         self.sparse = is_sparse
         self.record.jacobian_form = self._form = self._choose_form()
-        self.record.estimated, self.record.has_bend = bool(estimators), objective.by_differences
+        self.record.estimated, self.record.has_diagonal = bool(estimators), objective.by_differences
         self._views: dict[str, MatrixView] = {}
         self._at_start = True
 
@@ -67,9 +67,9 @@ class PythonProgram(Program):
             hessian = self.objective.hessian(region.start)
             if not isinstance(hessian, LinearOperator):
                 return Inner.HESSIAN, sparse.issparse(hessian)
-        is_dear = self.objective.by_differences and region.n <= ESTIMATED_VARIABLES
-        is_dear = is_dear and region.m * region.n**2 <= DENSE_WORK
-        return dense if inner == "newton" or is_dear else Inner.LBFGSB, False
+        is_expensive = self.objective.by_differences and region.n <= ESTIMATED_VARIABLES
+        is_expensive = is_expensive and region.m * region.n**2 <= DENSE_WORK
+        return dense if inner == "newton" or is_expensive else Inner.LBFGSB, False
 
     def _choose_form(self) -> JacobianForm:
         if self.sparse:
@@ -85,7 +85,11 @@ class PythonProgram(Program):
         self._x, self._gradient = batch.x_trial[0], batch.gradient[0]
         self._progress = batch.progress
         self._f, self._f_noise = batch.progress["f"], batch.progress["f_noise"]
-        self._noise, self._response, self._bend = batch.noise[0], batch.response[0], batch.bend[0]
+        self._noise, self._fd_change, self._diagonal = (
+            batch.noise[0],
+            batch.fd_change[0],
+            batch.hessian_diagonal[0],
+        )
         self._values = region.split(batch.g[0])
         if self._form == JacobianForm.DENSE:
             self._dense_blocks = region.split(batch.jacobian.reshape(-1, n))
@@ -96,7 +100,7 @@ class PythonProgram(Program):
             Request.PRODUCT: self._multiply,
             Request.ROW_NORMS: self._measure_rows,
             Request.HESSIAN: self._evaluate_hessian,
-            Request.SHARPEN: self._sharpen,
+            Request.SHARPEN: self._refine_differences,
         }
 
     def _evaluate(self) -> None:
@@ -128,8 +132,8 @@ class PythonProgram(Program):
         if self._form == JacobianForm.SPARSE and self._blocks:
             self._publish("jacobian", matrices.sparsify(matrices.stack(self._blocks)))
 
-    def _sharpen(self) -> None:
-        """Renews every derivative that comes from differences, with its error."""
+    def _refine_differences(self) -> None:
+        """Recomputes every finite difference accurately, and estimates its error."""
         if self.objective.by_differences:
             estimator = self.objective.differences(self.region)
             self._gradient[:] = estimator.sharpen(self._x, self._f.copy())[0]
@@ -137,7 +141,7 @@ class PythonProgram(Program):
             if rows.jac is None:
                 self._store(k, rows.differences.sharpen(self._x, self._values[k].copy()))
         self._publish_blocks()
-        self._report_errors(self._weights())
+        self._report_errors(self._multipliers())
 
     def _report_errors(self, weights: list[Array]) -> None:
         parts = [
@@ -149,11 +153,12 @@ class PythonProgram(Program):
             parts.append((self.objective.differences(self.region), np.ones(1)))
         with np.errstate(all="ignore"):
             self._noise[:] = 2 * sum(abs(y) @ estimator.errors for estimator, y in parts)
-            self._response[:] = sum(abs(y) @ estimator.responses for estimator, y in parts)
+            self._fd_change[:] = sum(abs(y) @ estimator.responses for estimator, y in parts)
             self._f_noise[0] = sum(abs(y) @ estimator.noise for estimator, y in parts)
-            bend = abs(np.sum([y @ estimator.bends for estimator, y in parts], axis=0))
-            self._bend[:] = np.where(self._response > 20 * self._noise, bend, 0)
-            # Steps that are lost in the error of forward differences call for sharper ones at once.
+            diagonal = abs(np.sum([y @ estimator.bends for estimator, y in parts], axis=0))
+            self._diagonal[:] = np.where(self._fd_change > 20 * self._noise, diagonal, 0)
+            # Report the larger error of forward differences, so that a step below it makes the core
+            # ask for central ones at once.
             if parts[0][0].forward:
                 self._noise[:] = 2 * sum(abs(y) @ each.forward_errors() for each, y in parts)
 
@@ -178,13 +183,13 @@ class PythonProgram(Program):
         self._views[field] = view_of(matrix)
         setattr(self.record, field, self._views[field])
 
-    def _weights(self) -> list[Array]:
+    def _multipliers(self) -> list[Array]:
         return self.region.split(array_at(self.record.host.input, self.region.m))
 
     def _multiply_transposed(self) -> None:
         total = array_at(self.record.host.output, self.region.n)
         for rows, block, y in zip(
-            self.region.nonlinear, self._blocks, self._weights(), strict=False
+            self.region.nonlinear, self._blocks, self._multipliers(), strict=False
         ):
             product = block.rmatvec(y.copy()) if isinstance(block, LinearOperator) else y @ block
             total += checks.returned_vector(rows.jac_name, product, total.size)
@@ -202,7 +207,7 @@ class PythonProgram(Program):
     def _evaluate_hessian(self) -> None:
         convert = matrices.sparsify if self.sparse else matrices.densify
         total = convert(self.objective.hessian(self._x)).copy()
-        for rows, y in zip(self.region.nonlinear, self._weights(), strict=False):
+        for rows, y in zip(self.region.nonlinear, self._multipliers(), strict=False):
             total = total + convert(rows.hessian(self._x, y))
         # An infinite curvature, as of x log x at 0, leaves the choice of step to the line search.
         np.nan_to_num(total.data if self.sparse else total, copy=False, posinf=0, neginf=0)
@@ -225,16 +230,16 @@ class PythonProgram(Program):
         return PythonProgram(self.objective, self.region, inner or self._choice)
 
     def complete(self, result: Result) -> None:
-        """Adds what only Python knows: the true counts, and the slopes across fixed variables."""
+        """Adds what only Python knows: the true counts, and the derivatives in fixed variables."""
         region, objective = self.region, self.objective
         if result.success and self.record.estimated:
             for j in np.flatnonzero(region.lower == region.upper).tolist():
-                of_f, of_rows = self._slopes_across(result.x, region.to_internal(result.y), j)
+                of_f, of_rows = self._fixed_derivatives(result.x, region.to_internal(result.y), j)
                 result.jac[j] += of_f
                 result.z[j] -= of_f + of_rows
         result.nfev, result.njev = objective.nfev, objective.njev
 
-    def _slopes_across(self, x: Array, y: Array, j: int) -> Array:
+    def _fixed_derivatives(self, x: Array, y: Array, j: int) -> Array:
         """The slopes of f and y'g in x_j that differences inside the bounds cannot see.
 
         These are the only calls outside the bounds. A slope is NaN if the functions are there, or
@@ -259,7 +264,7 @@ class PythonProgram(Program):
     def without_objective(self, x: Array) -> Program:
         return feasibility_program(self.region, x)
 
-    def blame(self, batch: State, start: int) -> str:
+    def name_non_finite(self, batch: State, start: int) -> str:
         if not np.isfinite(self._f[0]):
             return "fun"
         if not np.isfinite(self._gradient).all():

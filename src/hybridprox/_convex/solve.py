@@ -15,7 +15,7 @@ from .._native.termination import MOST_DUAL_ERROR
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, not_finite_message, stall_message
 from .batch import Batch
-from .control import FAR, Control
+from .control import DIVERGENCE, Control
 from .methods import METHODS
 from .objective import BudgetSpentError
 from .options import ConvexOptions
@@ -26,11 +26,11 @@ from .records import UNLIMITED, Inner, Settings, Wolfe
 
 MAX_INNER_ITERATIONS = 5000
 
-#: Newton steps take over, if one costs at most LAST_RESORT multiplications, after L-BFGS-B has
-#: had TRIAL_EVALUATIONS evaluations and two more for each variable.
-LAST_RESORT, TRIAL_EVALUATIONS = 1e10, 1500
+#: SQP takes over from L-BFGS-B after LBFGSB_EVALUATIONS evaluations and two more for each variable,
+#: if one of its steps costs at most MAX_SQP_WORK multiplications.
+MAX_SQP_WORK, LBFGSB_EVALUATIONS = 1e10, 1500
 
-_RAN_OFF = " The iterates grew very large, so the problem may be unbounded."
+_DIVERGED = " The iterates grew very large, so the problem may be unbounded."
 
 
 @dataclass
@@ -46,11 +46,11 @@ class Task:
     max_evaluations: int = UNLIMITED
     #: The size of each variable, if the user gave it.
     x_scale: Array | None = None
-    #: Whether Newton steps may take over from an L-BFGS-B that is getting nowhere.
+    #: Whether SQP may take over from an L-BFGS-B that converges too slowly.
     may_switch: bool = False
     #: In a later attempt: the user's start, and the magnitudes of the gradient there.
     reference: tuple[Array, Array] | None = None
-    #: Whether the rows are known not to conflict.
+    #: Whether the constraints are known to be feasible.
     is_feasible: bool = False
     #: Whether no restart will follow a stall.
     final: bool = False
@@ -59,8 +59,8 @@ class Task:
 def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
     """A result for each row of x0, which must lie inside the bounds."""
     n, m = program.region.n, program.region.m
-    on_trial = task.may_switch and program.inner == Inner.LBFGSB and (n + m) * n**2 <= LAST_RESORT
-    budget = TRIAL_EVALUATIONS + 2 * n if on_trial else UNLIMITED
+    switches = task.may_switch and program.inner == Inner.LBFGSB and (n + m) * n**2 <= MAX_SQP_WORK
+    budget = LBFGSB_EVALUATIONS + 2 * n if switches else UNLIMITED
     batch = _run(program, task, x0, y0, budget)
     results = list(_results(batch))
     is_excused = batch.progress["best_excused"] > task.tol
@@ -69,7 +69,7 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         if result.status == Status.ITERATION_LIMIT and result.nfev == budget < task.max_evaluations:
             result.update(status=Status.STALLED, message=MESSAGES[Status.STALLED])
         later = replace(task, reference=reference)
-        attempts = _Attempts(program, later, x0[start], on_trial, _ran_off(batch, start))
+        attempts = _Attempts(program, later, x0[start], switches, _diverged(batch, start))
         if result.success and is_excused[start]:
             attempts.check_rounding(result, batch.progress["best_excused"][start])
         results[start] = recover(result, attempts)
@@ -83,20 +83,20 @@ class _Attempts:
     program: Program
     task: Task
     x0: Array
-    #: Whether Newton steps take over from L-BFGS-B even if they are not cheap.
+    #: Whether SQP takes over from L-BFGS-B even if its steps are not cheap.
     switches: bool
-    ran_off: bool
+    diverged: bool
     #: Where to restart, if not near the first attempt.
-    cold: Array | None = None
+    restart_point: Array | None = None
 
     @property
     def tol(self) -> float:
         return self.task.tol
 
     def check_rounding(self, result: Result, excused: float) -> None:
-        """Rounding may excuse a part of the gradient at the start, which is huge if that was far
-        off. So it must also be a small part of the gradient extrapolated to 0, as in a QP. If not,
-        the result is a stall, and the restart is from there."""
+        """The termination test allows for rounding up to a fraction of the gradient at x0, which
+        is huge if x0 was far off. So that allowance must also be small beside the gradient
+        extrapolated to x = 0, as in a QP. If not, the result is a stall, and restarts from 0."""
         region, spent = self.program.region, self.task.max_evaluations - result.nfev < 1
         if region.to_keep or spent:
             return
@@ -106,10 +106,10 @@ class _Attempts:
         norm = max(1, abs(result.jac).max())
         residual = excused * norm / np.maximum(norm, abs(2 * halfway.jac - result.jac).max())
         if residual > max(MOST_DUAL_ERROR, self.tol):
-            message = stall_message(residual) + _RAN_OFF * self.ran_off
+            message = stall_message(residual) + _DIVERGED * self.diverged
             result.update(status=Status.STALLED, success=False, message=message)
             result.residuals["dual"] = min(float(residual), 1.0)
-            self.cold, self.task = origin, replace(self.task, reference=None)
+            self.restart_point, self.task = origin, replace(self.task, reference=None)
 
     def find_feasible_point(self) -> Result:
         x0, region = self.x0, self.program.region
@@ -125,7 +125,7 @@ class _Attempts:
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
         """From the best point, since the first scaling came from a start that may have been far
-        off; and by the other inner solver, if this one has made no headway."""
+        off; and by the other inner solver, if this one has made no progress."""
         task = self.task
         maxiter = task.options.maxiter - stalled.nit
         evaluations = task.max_evaluations - stalled.nfev
@@ -136,12 +136,12 @@ class _Attempts:
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
         x, inner = stalled.x, ""
-        if self.cold is not None:
-            x = self.cold
+        if self.restart_point is not None:
+            x = self.restart_point
         elif self.program.inner != Inner.LBFGSB:
             inner = "lbfgsb" if np.array_equal(x, self.x0) else ""
         elif self.switches or dense_newton_is_cheap(self.program.region):
-            x, inner = self.x0 if self.ran_off else x, "newton"
+            x, inner = self.x0 if self.diverged else x, "newton"
         return _solve_from(self.program.restarted(x, inner), rest, x)
 
 
@@ -161,9 +161,9 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         proximal=method.proximal,
         scaled=bool(options.scale),
         own_scales=bool(options.scale) and task.x_scale is None,
-        lifts=bool(options.scale and options.adaptive),
+        raises_parameters=bool(options.scale and options.adaptive),
         sparse=program.sparse,
-        thorough=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
+        test_every_iterate=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
         is_feasible=task.is_feasible,
         has_reference=task.reference is not None,
         max_evaluations=min(task.max_evaluations, evaluations),
@@ -197,12 +197,14 @@ def _results(batch: Batch) -> Iterator[Result]:
         program.region.violation(batch.g_best).tolist(),
         strict=True,
     )
-    for start, (outcome, nit, nfev, f, primal, dual, gap, x, y, z, jac, over) in enumerate(rows):
+    for start, (outcome, nit, nfev, f, primal, dual, gap, x, y, z, jac, violation) in enumerate(
+        rows
+    ):
         if primal <= tol and dual <= tol and gap <= tol:
             outcome = outcome if outcome == Outcome.UNBOUNDED else Outcome.SOLVED
         elif outcome != Outcome.SOLVED and not primal + dual < math.inf:  # nothing was measured
             f, primal, dual, gap = float(progress["f"][start]), math.nan, math.nan, math.nan
-            jac, over = jac + math.nan, math.nan
+            jac, violation = jac + math.nan, math.nan
         result = Result(
             message=EXPLANATIONS[outcome],
             success=outcome == Outcome.SOLVED,
@@ -212,7 +214,7 @@ def _results(batch: Batch) -> Iterator[Result]:
             y=y,
             z=z,
             jac=jac,
-            constr_violation=over,
+            constr_violation=violation,
             nit=nit,
             nfev=nfev,
             njev=nfev,
@@ -226,19 +228,19 @@ def _results(batch: Batch) -> Iterator[Result]:
 def _explain(batch: Batch, start: int, result: Result) -> None:
     outcome = batch.outcome[start]
     if outcome == Outcome.NOT_FINITE and result.nit == 0:
-        result.message = not_finite_message(batch.program.blame(batch, start))
+        result.message = not_finite_message(batch.program.name_non_finite(batch, start))
     elif outcome == Outcome.NOT_FINITE:
         result.message = "The penalty overflowed. Rescale the problem, or add bounds."
     elif outcome == Outcome.STALLED:
-        ran_off, attainable = _ran_off(batch, start), batch.progress["best_attainable"][start]
-        result.message = stall_message(attainable, "" if ran_off else batch.program.stall_hint)
-        result.message += _RAN_OFF * ran_off
+        diverged, attainable = _diverged(batch, start), batch.progress["best_attainable"][start]
+        result.message = stall_message(attainable, "" if diverged else batch.program.stall_hint)
+        result.message += _DIVERGED * diverged
     elif outcome == Outcome.INFEASIBLE:
         result.certificate = batch.program.region.to_user(batch.certificates[start])
     elif outcome == Outcome.UNBOUNDED:
         result.certificate = batch.certificates[start]
     if outcome == Outcome.INFEASIBLE and batch.program.region.nonlinear:
-        # For curved rows the certificate rests on their tangents at this point.
+        # For nonlinear rows the certificate refers to their linearisation at this point.
         progress = batch.progress[start]
         result.update(
             x=batch.x_trial[start].copy(),
@@ -249,16 +251,16 @@ def _explain(batch: Batch, start: int, result: Result) -> None:
         )
 
 
-def _ran_off(batch: Batch, start: int) -> bool:
-    """At a kink the scales collapse, and a short way then looks long in their units."""
+def _diverged(batch: Batch, start: int) -> bool:
+    """At a kink the scales collapse and inflate the scaled distance, so check the unscaled too."""
     x0 = batch.reference[start]
     is_far = abs(batch.x_trial[start] - x0).max() > 100 * abs(x0).max()
-    return bool(is_far and batch.progress["travel"][start] > FAR)
+    return bool(is_far and batch.progress["distance_growth"][start] > DIVERGENCE)
 
 
 def _find_feasible_point(feasibility: Program, task: Task, x0: Array) -> Result:
-    """The point of least violation shows that curved rows conflict, if it is found almost exactly.
-    After a stall, that of the first subproblem is polished."""
+    """The feasibility phase for nonlinear rows. A certificate of infeasibility needs an accurate
+    point of least violation, so after a stall that of the first subproblem is polished."""
     found, region = _solve_from(feasibility, task, x0), feasibility.region
     if found.residuals["primal"] <= task.tol:  # with no objective, y = 0 completes a solution
         found.update(status=Status.SOLVED, success=True)
@@ -267,7 +269,9 @@ def _find_feasible_point(feasibility: Program, task: Task, x0: Array) -> Result:
     task = replace(task, options=ConvexOptions(maxiter=1))
     batch = _run(feasibility.restarted(x0, ""), task, x0[None], np.zeros((1, region.m)))
     x, y = certificates.polished(region, batch.x_trial[0], batch.scale[0], batch.y_trial[0])
-    weights = certificates.infeasibility(region, x, np.maximum(batch.reach, batch.scale)[0], [y])
+    weights = certificates.infeasibility(
+        region, x, np.maximum(batch.max_distance, batch.scale)[0], [y]
+    )
     if weights is not None:
         status = Status.INFEASIBLE
         found.update(status=status, message=MESSAGES[status], x=x)

@@ -7,9 +7,9 @@ import numpy as np
 from .._problem.types import Array
 from .records import BY_ROW, BY_VARIABLE, PROGRESS, Inner, JacobianForm, ProblemRecord, Settings
 
-#: L-BFGS-B keeps its pairs from one subproblem to the next up to this many variables for each.
+#: L-BFGS-B keeps its pairs from one subproblem to the next if n is at most this times their number.
 #: Beyond that they were measured to do more harm than good.
-SPANNED = 3
+VARIABLES_PER_PAIR = 3
 
 
 class State:
@@ -33,12 +33,12 @@ class State:
         self.y[:] = self.y_best[:] = y0
         self.scale[:] = 1
         dense_jacobian = record.jacobian_form == JacobianForm.DENSE
-        curvature = 0 if settings.sparse else n * n
+        hessian_size = 0 if settings.sparse else n * n
         if settings.inner == Inner.LBFGSB:
-            curvature = 2 * settings.memory * n
-            curvature *= n <= SPANNED * settings.memory and not settings.known_optimum
+            hessian_size = 2 * settings.memory * n
+            hessian_size *= n <= VARIABLES_PER_PAIR * settings.memory and not settings.known_optimum
         self.jacobian = np.zeros((size, record.m_nonlinear * n if dense_jacobian else 0))
-        self.hessian = np.zeros((size, curvature))
+        self.hessian = np.zeros((size, hessian_size))
 
     def __len__(self) -> int:
         return len(self.x)

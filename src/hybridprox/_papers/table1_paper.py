@@ -73,12 +73,17 @@ def ratio(table: Table, headline: str, problems: Sequence[str]) -> Ratio | None:
     quantity, other = HEADLINES[headline]
     logs, variances, freedom = [], [], []
     for problem in problems:
-        top, bottom = table.get((problem, "hybrid")), table.get((problem, other))
-        if not (top and bottom and getattr(top, quantity) and getattr(bottom, quantity)):
+        numerator, denominator = table.get((problem, "hybrid")), table.get((problem, other))
+        if not (
+            numerator
+            and denominator
+            and getattr(numerator, quantity)
+            and getattr(denominator, quantity)
+        ):
             return None
-        logs.append(math.log(getattr(top, quantity) / getattr(bottom, quantity)))
-        if len(top.samples.get(quantity, ())) > 1:
-            paired = np.log(top.samples[quantity] / bottom.samples[quantity])
+        logs.append(math.log(getattr(numerator, quantity) / getattr(denominator, quantity)))
+        if len(numerator.samples.get(quantity, ())) > 1:
+            paired = np.log(numerator.samples[quantity] / denominator.samples[quantity])
             variances.append(paired.var(ddof=1) / paired.size)
             freedom.append(paired.size - 1)
     if not logs:
@@ -103,4 +108,4 @@ def misses(table: Table, starts: int) -> dict[tuple[str, str], float]:
 
 
 def within(table: Table, starts: int, margin: float) -> int:
-    return sum(miss <= margin for miss in misses(table, starts).values())
+    return sum(difference <= margin for difference in misses(table, starts).values())

@@ -1,4 +1,4 @@
-"""Keeps the points of finite differences inside the linear rows that hold."""
+"""Keeps the points of finite differences feasible for the linear rows that are satisfied."""
 
 import numpy as np
 from scipy import sparse
@@ -7,13 +7,13 @@ from .._problem.differences import EPS
 from .._problem.region import Region
 from .._problem.types import Array
 
-#: Less room than this part of a variable's size is too little for a difference.
-CRAMPED = 1e-7
+#: A step below this fraction of the size of a variable is too short for a difference.
+SHORTEST_STEP = 1e-7
 
 
-class RowRoom:
-    """A `Room`. A variable that the rows leave no room either way, as in an equality or at some
-    vertices, is limited by its bounds alone."""
+class StepLimits:
+    """How far each variable may move down and up. One that the rows block in both directions, as
+    in an equality or at some vertices, is limited by its bounds alone."""
 
     def __init__(self, region: Region) -> None:
         self._bounds, k = (region.lower, region.upper), region.m_nonlinear
@@ -32,12 +32,12 @@ class RowRoom:
         values, terms = self._rows @ x, self._sizes @ abs(x)
         slack = np.array([values - self._lower, self._upper - values])
         slack = np.where(slack < -1e3 * EPS * terms, np.inf, slack)[:, self._row] / abs(self._value)
-        room = box.copy()
+        limits = box.copy()
         for side in (0, 1):
             np.minimum.at(
-                room[side], self._column, np.where(self._value > 0, slack[side], slack[1 - side])
+                limits[side], self._column, np.where(self._value > 0, slack[side], slack[1 - side])
             )
         least = np.zeros(x.size)
-        np.maximum.at(least, self._column, CRAMPED * terms[self._row] / abs(self._value))
-        below, above = np.where(room.max(axis=0) > least, np.maximum(room, 0), box)
+        np.maximum.at(least, self._column, SHORTEST_STEP * terms[self._row] / abs(self._value))
+        below, above = np.where(limits.max(axis=0) > least, np.maximum(limits, 0), box)
         return below, above
