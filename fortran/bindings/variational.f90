@@ -1,14 +1,14 @@
 !> The f2py entry points for variational inequalities.
 
-subroutine split_normal_map(t, lower, upper, n, width, z, normal, z_slope, normal_slope, k)
+subroutine split_normal_map(t, lower, upper, n, smoothing, z, normal, z_slope, normal_slope, k)
    use kinds, only: dp
    use normal_map, only: split
    implicit none
    integer, intent(in) :: n, k
-   real(dp), intent(in) :: t(k), lower(k), upper(k), width
+   real(dp), intent(in) :: t(k), lower(k), upper(k), smoothing
    real(dp), intent(out) :: z(k), normal(k), z_slope(k), normal_slope(k)
 
-   call split(k, n, t, lower, upper, width, z, normal, z_slope, normal_slope)
+   call split(k, n, t, lower, upper, smoothing, z, normal, z_slope, normal_slope)
 end subroutine split_normal_map
 
 subroutine extragradient_test(centre, z, h, lower, upper, n, step, next, error, k)
@@ -47,49 +47,50 @@ subroutine group_columns(row_starts, columns, column_starts, rows, group, barred
    end do
 end subroutine group_columns
 
-subroutine saddle_product(handle, one, z, product, k)
+subroutine saddle_product(handle, scale, z, product, k)
    use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: multiply_jacobian
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k
-   real(dp), intent(in) :: one(k), z(k)
+   real(dp), intent(in) :: scale(k), z(k)
    real(dp), intent(out) :: product(k)
 
-   call multiply_jacobian(solver_at(handle), one, z, product)
+   product = z
+   call multiply_jacobian(solver_at(handle), scale, product)
 end subroutine saddle_product
 
-subroutine saddle_terms(handle, one, z, terms, k)
+subroutine saddle_terms(handle, scale, z, terms, k)
    use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: sum_terms
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k
-   real(dp), intent(in) :: one(k), z(k)
+   real(dp), intent(in) :: scale(k), z(k)
    real(dp), intent(out) :: terms(k)
 
-   call sum_terms(solver_at(handle), one, z, terms)
+   call sum_terms(solver_at(handle), scale, z, terms)
 end subroutine saddle_terms
 
-subroutine saddle_solve(handle, one, d, live, u, error, status, k)
+subroutine saddle_solve(handle, scale, d, free, u, error, status, k)
    use addresses, only: solver_at
    use kinds, only: dp, long
    use saddle_system, only: solve_jacobian
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k
-   integer, intent(in) :: live(k)
-   real(dp), intent(in) :: one(k), d(k)
+   integer, intent(in) :: free(k)
+   real(dp), intent(in) :: scale(k), d(k)
    integer, intent(out) :: status
    real(dp), intent(inout) :: u(k)
    real(dp), intent(out) :: error
 
-   call solve_jacobian(solver_at(handle), one, d, live, u, error, status)
+   call solve_jacobian(solver_at(handle), scale, d, free, u, error, status)
 end subroutine saddle_solve
 
-subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jty, noise, &
+subroutine saddle_measure(handle, scale, lower, upper, start, first_f, z, g, f, jty, noise, &
                           precision, length, is_feasible, only_test, residuals, merit, &
                           bound_multipliers, k, n)
    use addresses, only: solver_at
@@ -100,8 +101,8 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k, n, is_feasible, only_test
-   real(dp), intent(in) :: one(k), lower(k), upper(k), start(n), first_f(n), z(k), g(k - n), f(n), &
-      jty(n), noise(n), precision, length
+   real(dp), intent(in) :: scale(k), lower(k), upper(k), start(n), first_f(n), z(k), g(k - n), &
+      f(n), jty(n), noise(n), precision, length
    real(dp), intent(out) :: residuals(7), merit, bound_multipliers(n)
 
    type(solver_t), pointer :: solver
@@ -110,7 +111,7 @@ subroutine saddle_measure(handle, one, lower, upper, start, first_f, z, g, f, jt
    associate (kkt => solver%solve%kkt)
       kkt%test%precision = precision
       kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, is_feasible /= 0)
-      call measure_kkt(solver, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
+      call measure_kkt(solver, scale, lower, upper, start, first_f, z, g, f, jty, noise, length, &
                        only_test /= 0)
       residuals = transfer(kkt%residuals, residuals)
       merit = kkt%merit
@@ -164,30 +165,30 @@ subroutine newton_finish(z_slope, normal_slope, residual, dz, change, dt, k)
    call finish_step(z_slope, normal_slope, residual, dz, change, dt)
 end subroutine newton_finish
 
-subroutine polish_sides(n, z, h, lower, upper, sides, k)
+subroutine polish_sides(n, z, h, lower, upper, active_set, k)
    use kinds, only: dp
-   use polish, only: find_sides
+   use polish, only: find_active_set
    implicit none
    integer, intent(in) :: k
    integer, intent(in) :: n
    real(dp), intent(in) :: z(k), h(k), lower(k), upper(k)
-   integer, intent(out) :: sides(k)
+   integer, intent(out) :: active_set(k)
 
-   call find_sides(n, z, h, lower, upper, sides)
+   call find_active_set(n, z, h, lower, upper, active_set)
 end subroutine polish_sides
 
-subroutine polish_pose(handle, one, offset, lower, upper, z, h, base, free, right_side, k)
+subroutine polish_pose(handle, scale, offset, lower, upper, z, h, base, free, right_side, k)
    use addresses, only: solver_at
    use kinds, only: dp, long
    use polish, only: pose_polish
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k
-   real(dp), intent(in) :: one(k), offset(k), lower(k), upper(k), z(k), h(k)
+   real(dp), intent(in) :: scale(k), offset(k), lower(k), upper(k), z(k), h(k)
    integer, intent(out) :: free(k)
    real(dp), intent(out) :: base(k), right_side(k)
 
-   call pose_polish(solver_at(handle), one, offset, lower, upper, z, h, base, free, right_side)
+   call pose_polish(solver_at(handle), scale, offset, lower, upper, z, h, base, free, right_side)
 end subroutine polish_pose
 
 subroutine polish_finish(n, lower, upper, base, d, z, k)
@@ -213,41 +214,41 @@ subroutine interior_pair(limits, x, p, z, k, n)
    call nearest_pair(limits, x, p, z)
 end subroutine interior_pair
 
-subroutine interior_residuals(handle, one, origin, limits, last, centre, step, shift, spring, x, &
-                              p, u, y, stiffness, first, second, error, k, n)
+subroutine interior_residuals(handle, scale, origin, limits, last, centre, step, shift, &
+                              proximal_weight, x, p, u, y, weight, first, second, error, k, n)
    use addresses, only: solver_at
    use interior_newton, only: sum_residuals
    use kinds, only: dp, long
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k, n
-   real(dp), intent(in) :: one(k), origin(k), limits(k, 2), last(k, 2), centre(n), step, shift, &
-      spring, x(n), p(k, 2), u(n)
-   real(dp), intent(out) :: y(k, 2), stiffness(k, 2), first(n), second(k, 2), error
+   real(dp), intent(in) :: scale(k), origin(k), limits(k, 2), last(k, 2), centre(n), step, shift, &
+      proximal_weight, x(n), p(k, 2), u(n)
+   real(dp), intent(out) :: y(k, 2), weight(k, 2), first(n), second(k, 2), error
 
-   call sum_residuals(solver_at(handle), one, origin, limits, last, centre, step, shift, spring, &
-                      x, p, u, y, stiffness, first, second, error)
+   call sum_residuals(solver_at(handle), scale, origin, limits, last, centre, step, shift, &
+                      proximal_weight, x, p, u, y, weight, first, second, error)
 end subroutine interior_residuals
 
-subroutine interior_pose(spring, stiffness, first, second, diagonal, free, right_side, k, n)
-   use interior_newton, only: eliminate_walls
+subroutine interior_pose(proximal_weight, weight, first, second, diagonal, free, right_side, k, n)
+   use interior_newton, only: eliminate_multipliers
    use kinds, only: dp
    implicit none
    integer, intent(in) :: k, n
-   real(dp), intent(in) :: spring, stiffness(k, 2), first(n), second(k, 2)
+   real(dp), intent(in) :: proximal_weight, weight(k, 2), first(n), second(k, 2)
    integer, intent(out) :: free(k)
    real(dp), intent(out) :: diagonal(k), right_side(k)
 
-   call eliminate_walls(spring, stiffness, first, second, diagonal, free, right_side)
+   call eliminate_multipliers(proximal_weight, weight, first, second, diagonal, free, right_side)
 end subroutine interior_pose
 
-subroutine interior_finish(stiffness, first, second, d, change, p_step, k, n)
-   use interior_newton, only: recover_walls
+subroutine interior_finish(weight, first, second, d, change, p_step, k, n)
+   use interior_newton, only: recover_multipliers
    use kinds, only: dp
    implicit none
    integer, intent(in) :: k, n
-   real(dp), intent(in) :: stiffness(k, 2), first(n), second(k, 2), d(k), change(k)
+   real(dp), intent(in) :: weight(k, 2), first(n), second(k, 2), d(k), change(k)
    real(dp), intent(out) :: p_step(k, 2)
 
-   call recover_walls(stiffness, first, second, d, change, p_step)
+   call recover_multipliers(weight, first, second, d, change, p_step)
 end subroutine interior_finish

@@ -3,30 +3,31 @@
 !>     first  = T(x) + A'p                            = 0,
 !>     second = Y(-lambda p) + A x - b - delta^k      = 0.
 !>
-!> An array over walls has a column for the lower limits and one for the upper. An equality is an
-!> upper wall with Y = delta = 0. The walls are eliminated, which leaves a system for the engine.
+!> An array over the inequalities has a column for the lower limits and one for the upper. An
+!> equality is an upper limit with Y = delta = 0. Eliminating p leaves a system of
+!> saddle_system.f90, in which each inequality has the weight 1 / |dY/dp|.
 module interior_newton
    use kinds, only: dp, infinity, is_finite
    use saddle_system, only: multiply_jacobian
    use affine_solver, only: solver_t
    implicit none
    private
-   public :: nearest_pair, sum_residuals, eliminate_walls, recover_walls
+   public :: nearest_pair, sum_residuals, eliminate_multipliers, recover_multipliers
 
    real(dp), parameter :: outward(2) = [-1, 1]
-   !> The least compliance of a wall, which keeps dependent rows solvable.
-   real(dp), parameter :: least_compliance = 1.0e-12_dp
+   !> Added to |dY/dp|, so that dependent rows do not make the system singular.
+   real(dp), parameter :: regularisation = 1.0e-12_dp
 
 contains
 
-   pure logical function is_wall(limits, side)
-      real(dp), intent(in) :: limits(2)
+   pure logical function is_constraint(lower, upper, side)
+      real(dp), intent(in) :: lower, upper
       integer, intent(in) :: side
 
-      is_wall = is_finite(limits(side)) .and. (side == 2 .or. limits(1) < limits(2))
-   end function is_wall
+      is_constraint = is_finite(merge(lower, upper, side == 1)) .and. (side == 2 .or. lower < upper)
+   end function is_constraint
 
-   !> The z = (x, y) at which the host may evaluate F, and which it judges.
+   !> The z = (x, y) inside the bounds at which F is evaluated and the termination test applied.
    pure subroutine nearest_pair(limits, x, p, z)
       real(dp), intent(in) :: limits(:, :), x(:), p(:, :)
       real(dp), intent(out) :: z(:)
@@ -55,42 +56,44 @@ contains
       slope = y/root
    end subroutine log_quadratic
 
-   !> The session holds the rows alone, whose values at x = 0 are `origin`. `u` is T(x), and
-   !> `spring` is the stiffness that ties a variable without bounds to the centre.
-   subroutine sum_residuals(solver, one, origin, limits, last, centre, step, shift, spring, x, p, &
-                            u, y, stiffness, first, second, error)
+   !> The solver holds the rows alone, whose values at x = 0 are `origin`. `u` is T(x), and
+   !> `proximal_weight` is the weight of the quadratic distance for a variable without bounds.
+   subroutine sum_residuals(solver, scale, origin, limits, last, centre, step, shift, &
+                            proximal_weight, x, p, u, y, weight, first, second, error)
       type(solver_t), intent(inout) :: solver
-      real(dp), contiguous, intent(in) :: one(:), origin(:), limits(:, :), last(:, :), centre(:)
-      real(dp), intent(in) :: step, shift, spring
+      real(dp), contiguous, intent(in) :: scale(:), origin(:), limits(:, :), last(:, :), centre(:)
+      real(dp), intent(in) :: step, shift, proximal_weight
       real(dp), contiguous, intent(in) :: x(:), p(:, :), u(:)
-      real(dp), contiguous, intent(out) :: y(:, :), stiffness(:, :), first(:), second(:, :)
+      real(dp), contiguous, intent(out) :: y(:, :), weight(:, :), first(:), second(:, :)
       real(dp), intent(out) :: error
 
       real(dp) :: slope, position
       integer :: j, side
 
-      associate (n => size(x), z => solver%solve%engine%trial, product => solver%solve%engine%error)
-         z = p(:, 2) - p(:, 1)
-         z(:n) = x
-         call multiply_jacobian(solver, one, z, product)
-         first = u + (p(:n, 2) - p(:n, 1)) + product(:n)
+      associate (n => size(x))
+         ! K (x, p) gives A'p and -A x; each entry of `second` is then computed from its own.
+         second(:, 2) = p(:, 2) - p(:, 1)
+         second(:n, 2) = x
+         call multiply_jacobian(solver, scale, second(:, 2))
+         first = u + (p(:n, 2) - p(:n, 1)) + second(:n, 2)
          where (.not. (is_finite(limits(:n, 1)) .or. is_finite(limits(:n, 2))))
-            first = first + spring*(x - centre)
+            first = first + proximal_weight*(x - centre)
          end where
          y = 0
-         stiffness = 0
-         second = 0
-         do side = 1, 2
-            do j = 1, size(z)
-               if (.not. is_wall([limits(j, 1), limits(j, 2)], side)) cycle
-               position = merge(z(j), origin(j) - product(j), j <= n)
+         weight = 0
+         do j = 1, size(origin)
+            position = origin(j) - second(j, 2)
+            if (j <= n) position = x(j)
+            second(j, :) = 0
+            do side = 1, 2
+               if (.not. is_constraint(limits(j, 1), limits(j, 2), side)) cycle
                second(j, side) = outward(side)*(position - limits(j, side))
                slope = 0
                if (limits(j, 1) < limits(j, 2)) then
                   call log_quadratic(-step*p(j, side), last(j, side), y(j, side), slope)
                   second(j, side) = y(j, side) + second(j, side) - shift
                end if
-               stiffness(j, side) = 1/(step*slope + least_compliance)
+               weight(j, side) = 1/(step*slope + regularisation)
             end do
          end do
       end associate
@@ -98,46 +101,47 @@ contains
       if (.not. is_finite(error)) error = infinity()
    end subroutine sum_residuals
 
-   !> The step d of x and of the rows' forces solves (K + diagonal) d = right_side where it is free.
-   pure subroutine eliminate_walls(spring, stiffness, first, second, diagonal, free, right_side)
-      real(dp), intent(in) :: spring, stiffness(:, :), first(:), second(:, :)
+   !> The step d of x and of the multipliers solves (K + diagonal) d = right_side where it is free.
+   pure subroutine eliminate_multipliers(proximal_weight, weight, first, second, diagonal, free, &
+                                         right_side)
+      real(dp), intent(in) :: proximal_weight, weight(:, :), first(:), second(:, :)
       real(dp), intent(out) :: diagonal(:), right_side(:)
       integer, intent(out) :: free(:)
 
       associate (n => size(first))
-         diagonal = stiffness(:, 1) + stiffness(:, 2)
-         right_side = stiffness(:, 2)*second(:, 2) - stiffness(:, 1)*second(:, 1)
+         diagonal = weight(:, 1) + weight(:, 2)
+         right_side = weight(:, 2)*second(:, 2) - weight(:, 1)*second(:, 1)
          free = merge(1, 0, diagonal > 0)
          free(:n) = 1
-         diagonal(:n) = merge(diagonal(:n), spring, diagonal(:n) > 0)
+         diagonal(:n) = merge(diagonal(:n), proximal_weight, diagonal(:n) > 0)
          right_side(:n) = -first - right_side(:n)
          diagonal(n + 1:) = 1/merge(diagonal(n + 1:), 1.0_dp, diagonal(n + 1:) > 0)
          right_side(n + 1:) = right_side(n + 1:)*diagonal(n + 1:)
       end associate
-   end subroutine eliminate_walls
+   end subroutine eliminate_multipliers
 
    !> The step of p, from d and `change` = K d.
-   pure subroutine recover_walls(stiffness, first, second, d, change, p_step)
-      real(dp), intent(in) :: stiffness(:, :), first(:), second(:, :), d(:), change(:)
+   pure subroutine recover_multipliers(weight, first, second, d, change, p_step)
+      real(dp), intent(in) :: weight(:, :), first(:), second(:, :), d(:), change(:)
       real(dp), intent(out) :: p_step(:, :)
 
-      real(dp) :: move, force
-      integer :: j, stiffer
+      real(dp) :: move, net_multiplier
+      integer :: j, larger
 
       do j = 1, size(d)
          move = -change(j)
-         force = d(j)
+         net_multiplier = d(j)
          if (j <= size(first)) then
             move = d(j)
-            force = -first(j) - change(j)
+            net_multiplier = -first(j) - change(j)
          end if
-         p_step(j, :) = stiffness(j, :)*(second(j, :) + outward*move)
-         ! That formula magnifies rounding at a stiff wall, whose share follows from the total.
-         stiffer = merge(1, 2, stiffness(j, 1) > stiffness(j, 2))
-         if (stiffness(j, stiffer) > 1) then
-            p_step(j, stiffer) = outward(stiffer)*force + p_step(j, 3 - stiffer)
+         p_step(j, :) = weight(j, :)*(second(j, :) + outward*move)
+         ! That formula magnifies rounding if the weight is large, so use the net multiplier.
+         larger = merge(1, 2, weight(j, 1) > weight(j, 2))
+         if (weight(j, larger) > 1) then
+            p_step(j, larger) = outward(larger)*net_multiplier + p_step(j, 3 - larger)
          end if
       end do
-   end subroutine recover_walls
+   end subroutine recover_multipliers
 
 end module interior_newton

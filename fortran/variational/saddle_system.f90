@@ -1,9 +1,9 @@
-!> What the engine does for a saddle operator that is not affine: it holds the last Jacobian,
+!> Linear algebra for a saddle operator that is not affine. An affine solver holds its Jacobian,
 !>
 !>     K = [M, A'; -A, 0],
 !>
-!> in the user's units, solves with it, and tests points. Vectors here are scaled: the user's
-!> (x, y) is `one` z, and H is `one` times the user's.
+!> unscaled, for products, linear solves and the termination test. Vectors here are scaled: the
+!> user's (x, y) is `scale` z, and H is `scale` times the user's.
 module saddle_system
    use affine, only: multiply_saddle
    use affine_kkt, only: natural_residual
@@ -19,41 +19,41 @@ module saddle_system
 
 contains
 
-   !> product <- K z.
-   subroutine multiply_jacobian(solver, one, z, product)
+   !> v <- K v.
+   subroutine multiply_jacobian(solver, scale, v)
       type(solver_t), intent(inout) :: solver
-      real(dp), contiguous, intent(in) :: one(:), z(:)
-      real(dp), contiguous, intent(out) :: product(:)
+      real(dp), contiguous, intent(in) :: scale(:)
+      real(dp), contiguous, intent(inout) :: v(:)
 
       associate (e => solver%solve%engine, n => solver%solve%engine%problem%n)
-         e%scratch = one*z
-         call multiply_saddle(e%problem, e%scratch, product)
-         product = one*product
-         product(n + 1:) = -product(n + 1:)
+         e%scratch = scale*v
+         call multiply_saddle(e%problem, e%scratch, v)
+         v = scale*v
+         v(n + 1:) = -v(n + 1:)
       end associate
    end subroutine multiply_jacobian
 
    !> terms <- |K| |z|.
-   subroutine sum_terms(solver, one, z, terms)
+   subroutine sum_terms(solver, scale, z, terms)
       type(solver_t), intent(inout) :: solver
-      real(dp), contiguous, intent(in) :: one(:), z(:)
+      real(dp), contiguous, intent(in) :: scale(:), z(:)
       real(dp), contiguous, intent(out) :: terms(:)
 
       associate (v => solver%solve%engine%scratch, problem => solver%solve%engine%problem, &
                  n => solver%solve%engine%problem%n)
-         v = one*z
+         v = scale*z
          call multiply_magnitudes(problem%matrix, v(:n), terms(:n))
          call add_transposed_magnitudes(problem%rows, v(n + 1:), terms(:n))
          call multiply_magnitudes(problem%rows, v(:n), terms(n + 1:))
-         terms = one*terms
+         terms = scale*terms
       end associate
    end subroutine sum_terms
 
-   !> Solves with K + diag(d) over the live components. `error` is the relative residual.
-   subroutine solve_jacobian(solver, one, d, live, u, error, status)
+   !> Solves with K + diag(d) over the free components. `error` is the relative residual.
+   subroutine solve_jacobian(solver, scale, d, free, u, error, status)
       type(solver_t), intent(inout) :: solver
-      real(dp), contiguous, intent(in) :: one(:), d(:)
-      integer, contiguous, intent(in) :: live(:)
+      real(dp), contiguous, intent(in) :: scale(:), d(:)
+      integer, contiguous, intent(in) :: free(:)
       real(dp), contiguous, intent(inout) :: u(:)
       real(dp), intent(out) :: error
       integer, intent(out) :: status
@@ -63,13 +63,13 @@ contains
       error = 1
       status = 0
       associate (e => solver%solve%engine, n => solver%solve%engine%problem%n)
-         e%problem%metric = 1/one
+         e%problem%metric = 1/scale
          e%problem%monotone = .false.
          if (.not. e%scaled) call load_system(e%system, e%problem, status)
          e%scaled = status == 0
          e%system%next_regularisation = first_regularisation/100
          e%system%d = d*e%problem%metric**2
-         e%system%in_system = live /= 0
+         e%system%in_system = free /= 0
          u = u*e%problem%metric
          u(n + 1:) = -u(n + 1:)
          if (status == 0) call factorise(e%system, e%problem, e%timer, status)
@@ -83,11 +83,11 @@ contains
    end subroutine solve_jacobian
 
    !> The termination test at z, for a Jacobian from nearby. All but z is in the user's units.
-   !> The results are left in the session's `kkt`.
-   subroutine measure_kkt(solver, one, lower, upper, start, first_f, z, g, f, jty, noise, length, &
-                          only_test)
+   !> The results are left in the solver's `kkt`.
+   subroutine measure_kkt(solver, scale, lower, upper, start, first_f, z, g, f, jty, noise, &
+                          length, only_test)
       type(solver_t), intent(inout) :: solver
-      real(dp), contiguous, intent(in) :: one(:), lower(:), upper(:), start(:), first_f(:)
+      real(dp), contiguous, intent(in) :: scale(:), lower(:), upper(:), start(:), first_f(:)
       real(dp), contiguous, intent(in) :: z(:), g(:), f(:), jty(:), noise(:)
       real(dp), intent(in) :: length
       logical, intent(in) :: only_test !! of the start; no step is taken
@@ -95,20 +95,21 @@ contains
       real(dp) :: at_zero
 
       associate (kkt => solver%solve%kkt, test => solver%solve%kkt%test, &
-                 problem => solver%solve%engine%problem, n => solver%solve%engine%problem%n)
-         problem%metric = 1/one
+                 problem => solver%solve%engine%problem, n => solver%solve%engine%problem%n, &
+                 product => solver%solve%engine%scratch)
+         problem%metric = 1/scale
          kkt%lower = lower
          kkt%upper = upper
-         kkt%v = z*one
+         kkt%v = z*scale
          kkt%operator = f
          kkt%jty = jty
          kkt%g = g
-         test%typical = length*one(:n)
+         test%typical = length*scale(:n)
          if (only_test) call allow_for_zeros(test, kkt%v, lower, upper)
          test%reference_size = abs(start) + test%typical
          ! A far start may have a huge F, so F extrapolated to 0 counts if that is smaller.
-         call multiply(problem%library, problem%matrix, kkt%v(:n), test%reference_gradient)
-         at_zero = maxval(abs(f - test%reference_gradient))
+         call multiply(problem%library, problem%matrix, kkt%v(:n), product(:n))
+         at_zero = maxval(abs(f - product(:n)))
          test%reference_gradient = min(abs(first_f), at_zero)
          test%noise = noise
          call set_sizes(test, kkt%v(:n))

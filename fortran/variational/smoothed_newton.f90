@@ -2,7 +2,7 @@
 !>
 !>     H(z) + prox(z) + normal = 0,     t = z + normal,
 !>
-!> whose unknown is t; see normal_map.f90. The host evaluates H, and the engine solves for dz.
+!> whose unknown is t; see normal_map.f90. Python evaluates H, and saddle_system.f90 gives dz.
 module smoothed_newton
    use kinds, only: dp, eps, infinity, is_finite
    implicit none
@@ -10,12 +10,12 @@ module smoothed_newton
    public :: first_argument, sum_residual, pose_step, finish_step
 
    !> An entry whose z moves by less than this per unit of t is left out of the linear system.
-   real(dp), parameter :: immobile = 1.0e-12_dp
+   real(dp), parameter :: least_slope = 1.0e-12_dp
 
 contains
 
-   !> z plus the element of N(z) that is nearest to -H(z). On a kink, t is nudged to the side
-   !> that the residual calls for.
+   !> z plus the element of N(z) that is nearest to -H(z). t is perturbed against the residual,
+   !> so that at a kink the derivative is that of the side to which the step goes.
    pure subroutine first_argument(n, z, h, lower, upper, t)
       integer, intent(in) :: n
       real(dp), intent(in) :: z(:), h(:), lower(:), upper(:)
@@ -39,7 +39,7 @@ contains
       end do
    end subroutine first_argument
 
-   !> The norm is infinite rather than NaN, so that it loses every comparison.
+   !> The norm is infinite rather than NaN, so that no test of decrease accepts it.
    pure subroutine sum_residual(h, normal, prox, residual, norm)
       real(dp), intent(in) :: h(:), normal(:), prox(:)
       real(dp), intent(out) :: residual(:), norm
@@ -56,8 +56,8 @@ contains
       real(dp), intent(out) :: diagonal(:)
       integer, intent(out) :: free(:)
 
-      diagonal = normal_slope/max(z_slope, immobile)
-      free = merge(1, 0, z_slope > immobile)
+      diagonal = normal_slope/max(z_slope, least_slope)
+      free = merge(1, 0, z_slope > least_slope)
    end subroutine pose_step
 
    !> The step in t, from whichever of z and the normal moves more. `change` is G' dz.

@@ -76,7 +76,7 @@ def test_sioux_falls(outside_data, method, limit, solves):
 
 
 @every_method
-def test_rank_one_rows_leave_the_idle_variable_alone(method):
+def test_rank_one_rows_leave_the_undetermined_variable_alone(method):
     row = LinearConstraint([[1, 1, 0]], ub=5)
     result = hp.solve_vi(
         lambda x: [x[1] - 1, 2 - x[0], 0], [0, 0, 7], constraints=row, method=method
@@ -257,3 +257,28 @@ def test_large_sparse_nonsymmetric_jacobian():
 def test_bad_input(keywords, error, words):
     with pytest.raises(error, match=words):
         hp.solve_vi(**AVI4 | keywords)
+
+
+@pytest.mark.parametrize(
+    ("method", "algorithm"),
+    [
+        ("hybrid", "hybrid proximal extragradient"),
+        ("interior", "interior proximal"),
+        ("generalized", "generalized proximal"),
+    ],
+)
+def test_every_result_names_its_algorithm(method, algorithm):
+    conflict = LinearConstraint([[1, 1], [1, 1]], [1, -np.inf], [np.inf, 0])
+    for status, F, keywords in (
+        (hp.Status.SOLVED, np.sinh, {}),
+        (hp.Status.ITERATION_LIMIT, np.sinh, {"options": {"maxiter": 0}}),
+        (hp.Status.NOT_FINITE, lambda x: x * np.nan, {}),
+        (hp.Status.INFEASIBLE, np.copy, {"constraints": conflict}),
+        (hp.Status.UNBOUNDED, np.ones_like, {}),
+    ):
+        result = hp.solve_vi(F, np.ones(2), method=method, **keywords)
+        assert (result.status, result.algorithm) == (status, algorithm)
+
+
+def test_an_affine_operator_names_the_affine_solvers_algorithm():
+    assert hp.solve_vi(**AVI4).algorithm in ("proximal interior-point", "proximal active-set")

@@ -22,8 +22,8 @@ from .._problem.region import Region
 from .._problem.types import Array, Matrix
 from .._result import Status
 from .._variational.diagnosis import find_feasible_point, seek_certificate
-from .._variational.hybrid import hybrid
-from .._variational.iteration import Run, run_method
+from .._variational.hybrid import HybridMethod
+from .._variational.iteration import Run
 from .._variational.operators import AffineOperator, Operator, read_operator
 from .._variational.saddle import NotFiniteError, Saddle
 from .affine_tree import whose
@@ -125,8 +125,8 @@ class _Block:
             return _Answer(Status.NOT_FINITE, math.inf, 0 * centre)
         run = _run(saddle, tol, monitor)
         self.x, self.y = run.point.x, saddle.multipliers(run.point)
-        sides = saddle.sides(run.point)
-        leftover = np.where(sides == 0, run.point.h / saddle.one, 0)
+        sides = saddle.active_set(run.point)
+        leftover = np.where(sides == 0, run.point.h / saddle.scale, 0)
         if run.status == Status.SOLVED:  # smoothing leaves a held variable a trace off its bound
             self.x = np.choose(sides[: saddle.n] + 1, (region.lower, self.x, region.upper))
         return _Answer(run.status, run.measured.residuals.primal, leftover[: saddle.n])
@@ -179,7 +179,7 @@ class FunctionSolver:
                 self._failure = block.blame(Status.NOT_FINITE, self.tol, quiet_monitor(math.inf))
                 break
             self._jacobians.append(saddle.jacobian)
-            stiffness[block.rows].flat[:] = saddle.one[: saddle.n] ** -2.0
+            stiffness[block.rows].flat[:] = saddle.scale[: saddle.n] ** -2.0
         return stiffness
 
     def prepare(self, r: Array) -> float:
@@ -312,8 +312,7 @@ def read_functions(
 
 
 def _run(saddle: Saddle, tol: float, monitor: Monitor) -> Run:
-    method = hybrid(saddle, _OPTIONS, tol)
-    return run_method(method, saddle, tol, _OPTIONS.maxiter, monitor, seek_certificate)
+    return HybridMethod(saddle, _OPTIONS, tol).solve(_OPTIONS.maxiter, monitor, seek_certificate)
 
 
 def _runs(regions: list[Region]) -> Iterator[slice]:

@@ -1,4 +1,4 @@
-"""An affine operator with linear rows is a problem of the engine as it stands."""
+"""An affine operator with linear rows goes directly to the affine solver."""
 
 import numpy as np
 
@@ -23,10 +23,10 @@ def solve_affine(
     tol: float,
     monitor: Monitor,
 ) -> Result | None:
-    """By the hybrid method. None leaves it to Newton's method with pivoting and line searches,
-    which may still solve a problem that is not monotone, and says so if it does not."""
-    top, rows = stored_forms(F.M, region.linear)
-    solver = AffineSolver(top, rows, None)
+    """Returns None after a stall, or if M is not monotone and a ray was found. The caller then
+    uses hybrid.py, whose pivoting and line searches may solve such a problem."""
+    matrix, rows = stored_forms(F.M, region.linear)
+    solver = AffineSolver(matrix, rows, None)
     solver.choose(options, tol)
     start, vectors = np.append(region.start, y), np.concatenate((F.q, *region.limits()))
     result = solve_affine_problem(

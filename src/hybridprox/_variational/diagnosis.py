@@ -5,8 +5,7 @@ import copy
 import numpy as np
 from scipy import sparse
 
-from .._methods import affine as engine
-from .._methods import certificates
+from .._methods import affine, certificates
 from .._methods.monitor import quiet_monitor
 from .._problem import matrices
 from .._problem.options import ProximalOptions
@@ -14,33 +13,36 @@ from .._problem.region import Region
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, make_result, stall_message
 from .forms import is_indefinite
-from .hybrid import hybrid
-from .iteration import Run, run_method
+from .hybrid import HybridMethod
+from .iteration import Run
 from .operators import AffineOperator
 from .saddle import Point, Saddle
 
 NO_SOLUTION = (
-    "There is no solution: F keeps pulling along the feasible ray from `x` in the direction "
-    "`certificate`. Look for a missing bound or constraint."
+    "There is no solution: F(x + t d)'d stays negative along the feasible ray from `x` in the "
+    "direction d = `certificate`. Look for a missing bound or constraint."
 )
 NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these methods require."
-#: A ray counts once solutions are ruled out up to this many times the expected length.
+#: A ray is a certificate once it rules out solutions up to this many times the expected distance.
 EXCLUDED = 1e7
-#: F is sampled along it at these multiples of the last iterate's distance, but not far beyond that
-#: range, where rounding would hide a slight slope.
-RAY_STEPS = (1.0, 1e2, 1e4)
-#: A step of this many times the expected length is extended as far.
-LONG_STEP = EXCLUDED / RAY_STEPS[-1]
+#: F is sampled along a ray at these multiples of the last iterate's distance from the start.
+RAY_STEPS = (1.0, 1e2, 1e4, 1e6, 1e8, 1e10, 1e12)
+#: `solve_vi` samples only once solutions are ruled out, so it needs no more than these. Far beyond
+#: the excluded range, rounding would hide a slight slope.
+NEAR_RAY_STEPS = RAY_STEPS[:3]
+#: A step of this many times the expected distance is extrapolated to the end of that range.
+LONG_STEP = EXCLUDED / NEAR_RAY_STEPS[-1]
 
 
 def seek_certificate(run: Run, before: Point, last: Point) -> bool:
-    """A `Review`. The steps of the proximal point method tend to a certificate of no solution."""
+    """A `CertificateSearch`. If there is no solution, the steps of the proximal point method tend
+    to a certificate of that."""
     saddle, region = run.saddle, run.saddle.region
     y, step = saddle.multipliers(last), last.z - before.z
-    scale = saddle.one[: saddle.n]
+    scale = saddle.scale[: saddle.n]
     if saddle.measure(last, run.tol).residuals.primal > run.tol:
         extent = np.maximum(abs(last.x - saddle.start.x), saddle.length * scale)
-        candidates = [(step * saddle.one)[saddle.n :], y]
+        candidates = [(step * saddle.scale)[saddle.n :], y]
         weights = certificates.infeasibility(region, last.x, extent, candidates)
         if weights is not None:
             run.status, run.certificate = Status.INFEASIBLE, weights
@@ -49,25 +51,25 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
             return True
     size = _rules_out_solutions(saddle, last)
     if size is None and abs(step).max() > LONG_STEP * saddle.length:
-        # The steps need not be long enough to go that far by themselves.
-        z = (last.z + RAY_STEPS[-1] * step) * saddle.one
+        # The iterates may take too long to leave the excluded range, so the step is extrapolated.
+        z = (last.z + NEAR_RAY_STEPS[-1] * step) * saddle.scale
         x, y = region.clip(z[: saddle.n]), region.with_valid_signs(z[saddle.n :])
         with np.errstate(all="ignore"):
             size = _rules_out_solutions(saddle, saddle.evaluate(saddle.scaled(x, y)))
     if size is None:
         return False
 
-    def keeps_pulling(d: Array, steps: list[float]) -> bool:
+    def slope_stays_negative(d: Array, steps: list[float]) -> bool:
         d = d / np.linalg.norm(d / scale)
-        way = np.linalg.norm(last.z - saddle.start.z)
-        distances = np.minimum(np.multiply(RAY_STEPS, way), 10 * _radius(saddle))
+        distance = np.linalg.norm(last.z - saddle.start.z)
+        distances = np.minimum(np.multiply(NEAR_RAY_STEPS, distance), 10 * _radius(saddle))
         far = (saddle.operator.value(last.x + t * d) for t in np.unique(distances))
         return all(f @ d <= -size / 100 for f in far)
 
     with np.errstate(all="ignore"):
         candidates = [last.x - before.x, last.x - saddle.start.x]
         ray = certificates.recession(
-            region, saddle.start.x, saddle.length * scale, candidates, keeps_pulling
+            region, saddle.start.x, saddle.length * scale, candidates, slope_stays_negative
         )
     if ray is not None:
         run.status, run.certificate = Status.UNBOUNDED, ray
@@ -75,35 +77,37 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
 
 
 def _radius(saddle: Saddle) -> float:
-    """Where F is flat the data suggest no length, and a far start may be all that is far."""
+    """Within which a certificate must rule out solutions. It grows with the start, since where F
+    is constant the data suggest no distance."""
     return EXCLUDED * max(saddle.length, float(abs(saddle.start.z).max()))
 
 
 def _rules_out_solutions(saddle: Saddle, point: Point) -> float | None:
     """|v|, if that leaves no solution near the start. v lies in the saddle operator at z, so every
     solution z* has <v, z - z*> >= 0."""
-    v = _least_element(saddle, point, saddle.sides(point))
+    v = _least_element(saddle, point, saddle.active_set(point))
     size = float(np.linalg.norm(v))
     return size if -v @ (point.z - saddle.start.z) > _radius(saddle) * size else None
 
 
-def _least_element(saddle: Saddle, point: Point, held: Array) -> Array:
-    n, limit = saddle.n, np.where(held > 0, saddle.upper, saddle.lower)
-    v = point.h + np.where(held == 0, np.clip(-point.h, saddle.lower, saddle.upper), limit)
-    v[:n] = np.where(held == 0, point.h, 0)[:n]
+def _least_element(saddle: Saddle, point: Point, active: Array) -> Array:
+    """The element of H + N of least norm, for that active set."""
+    n, limit = saddle.n, np.where(active > 0, saddle.upper, saddle.lower)
+    v = point.h + np.where(active == 0, np.clip(-point.h, saddle.lower, saddle.upper), limit)
+    v[:n] = np.where(active == 0, point.h, 0)[:n]
     return v
 
 
 def find_feasible_point(region: Region, x0: Array, tol: float, seconds: float) -> Result:
     """The feasibility phase."""
     if not region.nonlinear:
-        return engine.find_feasible_point(region, tol, seconds)
+        return affine.find_feasible_point(region, tol, seconds)
     region, options = copy.copy(region), ProximalOptions(maxiter=100)
     region.restart(x0.copy())
-    nothing = AffineOperator(sparse.csr_array((region.n, region.n)), np.zeros(region.n))
-    saddle, monitor = Saddle(nothing, region, np.zeros(region.m)), quiet_monitor(seconds)
-    steps = hybrid(saddle, options, tol)
-    return result_of(run_method(steps, saddle, tol, options.maxiter, monitor, seek_certificate))
+    zero = AffineOperator(sparse.csr_array((region.n, region.n)), np.zeros(region.n))
+    saddle, monitor = Saddle(zero, region, np.zeros(region.m)), quiet_monitor(seconds)
+    run = HybridMethod(saddle, options, tol).solve(options.maxiter, monitor, seek_certificate)
+    return result_of(run)
 
 
 def result_of(run: Run) -> Result:
@@ -123,6 +127,7 @@ def result_of(run: Run) -> Result:
         y=saddle.region.to_user(saddle.multipliers(run.point)),
         z=run.measured.z,
         nit=run.nit,
+        algorithm=run.algorithm,
         residuals=run.measured.residuals.for_user(),
     )
     if certificate is not None:
@@ -131,15 +136,15 @@ def result_of(run: Run) -> Result:
     return result
 
 
-def has_falling_secant(run: Run) -> bool:
-    """From the start to the best point."""
+def has_negative_secant(run: Run) -> bool:
+    """Whether (F(a) - F(b))'(a - b) < 0 beyond rounding, for the start and the best point."""
     a, b, margin = run.saddle.reference, run.point, run.saddle.operator.precision ** (1 / 3)
     slack = margin * (abs(a.f) + abs(b.f)) @ abs(a.x - b.x) + 4 * (a.eps + b.eps)
     return bool((a.f - b.f) @ (a.x - b.x) < -slack)
 
 
 def is_seen_not_monotone(run: Run) -> bool:
-    """By that secant, or by the last Jacobian."""
-    saddle, scale = run.saddle, run.saddle.one[: run.saddle.n]
+    """By that secant, or by an indefinite last Jacobian."""
+    saddle, scale = run.saddle, run.saddle.scale[: run.saddle.n]
     jacobian = matrices.scaled(saddle.jacobian, scale, scale)
-    return has_falling_secant(run) or is_indefinite(jacobian, saddle.operator.precision ** (1 / 3))
+    return has_negative_secant(run) or is_indefinite(jacobian, saddle.operator.precision ** (1 / 3))

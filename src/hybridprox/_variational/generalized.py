@@ -7,11 +7,15 @@ inequalities in Hilbert spaces. Step k finds x^{k+1} in K^k such that, as in the
 
 Rows other than bounds enter by their multipliers, which have a proximal term of their own.
 By section 5 a value may come from an eps_k-enlargement, if eps_k / chi_k is summable.
+
+Departure from the paper: a subproblem may end without passing that test. It is then tried again
+with a larger chi_k, unless the schedule is fixed (by `chi`, by `approximations`, or by
+`adaptive=False`). In that case its last point becomes x^{k+1} although it failed, and the paper's
+theory does not cover the step. The termination test is the same either way.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,81 +24,129 @@ from .._problem import checks
 from .._problem.types import Array
 from .enlargement import request_eps
 from .hybrid import LONGEST_STEP, MAX_NEWTON_STEPS, growth
-from .iteration import Iteration, Method, StepSize
+from .iteration import SaddleMethod, StepSize
 from .levels import Level, Levels, prolonged
 from .newton import Newton, Prox, norm
 from .options import VariationalOptions
 from .regularizers import GeneralProx
 from .saddle import Point, Saddle
 
-#: A hierarchy gets one step on each level, which the proximal term must not hold back.
+#: A list of approximations gets one step on each, so its proximal term must be weak.
 FIRST_STEP, FIRST_STEP_OF_LEVELS = 1.0, 1e6
-#: A subproblem that cannot be made easier gets this many Newton steps.
+#: With a fixed schedule a subproblem cannot be made easier, so it gets this many Newton steps.
 MAX_STEPS_WHEN_FIXED = 500
-#: Smoothing starts at this part of the error for each limit.
-FIRST_WIDTH = 0.05
+#: The first smoothing parameter, relative to the root mean square error per inequality.
+FIRST_SMOOTHING = 0.05
 
 
-def generalized(
-    saddle: Saddle, options: VariationalOptions, tol: float, problem: Mapping[str, Any]
-) -> Method:
-    """Checks the input at once, and returns the iterations."""
-    return _steps(Levels(saddle, {**vars(options), **problem}), options, tol)
+class GeneralizedMethod(SaddleMethod):
+    algorithm = "generalized proximal"
 
+    def __init__(
+        self, saddle: Saddle, options: VariationalOptions, tol: float, problem: Mapping[str, Any]
+    ) -> None:
+        self.options, self.levels = options, Levels(saddle, {**vars(options), **problem})
+        self._nested = isinstance(options.approximations, list | tuple)
+        first = options.c or (FIRST_STEP_OF_LEVELS if self._nested else FIRST_STEP)
+        super().__init__(saddle, tol, StepSize(first, LONGEST_STEP, options.adaptive))
+        #: The centre, in the user's units.
+        self.x, self.y = saddle.start.x, saddle.multipliers(saddle.start)
+        self._level: Level | None = None
 
-def _steps(levels: Levels, options: VariationalOptions, tol: float) -> Method:
-    target = levels.target.saddle
-    nested = isinstance(options.approximations, list | tuple)
-    size = StepSize(
-        options.c or (FIRST_STEP_OF_LEVELS if nested else FIRST_STEP),
-        LONGEST_STEP,
-        options.adaptive,
-    )
-    x, y = target.start.x, target.multipliers(target.start)
-    newton, last, first_residual = None, None, 0.0
-    for k in itertools.count(1):
-        entry = levels.entry(k)
-        if k == 1 and entry is not None and "x0" in entry:
-            x = checks.as_vector("the x0 of approximation 1", entry["x0"])
-        if entry is None and x.size != target.n:
-            raise ValueError(
-                f"approximation {k - 1} hands on {x.size} variables, but the problem has "
-                f"{target.n}; give it a 'prolong'"
-            )
-        level = levels.target if entry is None else levels.build(k, entry, x, y)
-        saddle = level.saddle
-        y = y if y.size == saddle.region.m else np.zeros(saddle.region.m)
-        if level is not last or newton is None:
-            # The centre may lie outside K^k; only Newton's start is projected.
-            inside = saddle.scaled(saddle.region.clip(x), saddle.region.with_valid_signs(y))
-            newton, last = Newton(saddle, saddle.evaluate(inside)), level
-            first_residual = norm(newton.state.point.h + newton.state.normal)
-
-        before, summable = newton.state, first_residual * 0.5**k / size.value
-        newton.begin(_prox(level, x, y, size.value, _term("chi", options.chi, k)))
-        is_small = _test(level, _term("delta", options.delta, k), summable, tol)
-        fixed = options.chi is not None or not options.adaptive or entry is not None or nested
-        trials = _solve(
-            newton,
-            is_small,
-            summable * first_residual,
-            MAX_STEPS_WHEN_FIXED if fixed else MAX_NEWTON_STEPS,
-            tol,
+    def solve_subproblem(self, k: int) -> None:
+        k += 1  # the paper and the user's sequences count from 1
+        options, target, step = self.options, self.saddle, self.step.value
+        entry = self._entry = self.levels.entry(k)
+        level = self._enter_level(k, entry)
+        start, summable = self.newton.state, self._first_residual * 0.5**k / step
+        self.newton.begin(_prox(level, self.x, self.y, step, _term("chi", options.chi, k)))
+        is_small = _test(level, _term("delta", options.delta, k), summable, self.tol)
+        self._fixed = (
+            options.chi is not None or not options.adaptive or entry is not None or self._nested
         )
-        point, count, accepted = yield from _seen(trials, saddle is target, target.start)
-        if accepted or fixed:
-            x, y = point.x, saddle.multipliers(point)
+        point = self._newton_solve(is_small, summable * self._first_residual)
+        if point is None:
+            return
+        x, y = self.x, self.y
+        if self.accepted or self._fixed:
+            x, y = point.x, level.saddle.multipliers(point)
         else:
-            newton.state = before
+            self.newton.state = start
         if entry is not None:
             x = prolonged(k, entry, x)
             if x.size == target.n and y.size == target.region.m:
-                yield target.evaluate(
-                    target.scaled(target.region.clip(x), target.region.with_valid_signs(y))
-                )
-        ended = size.after(max(growth(count), 2 * fixed) if accepted else 0.2)
-        users_schedule = options.chi is not None or entry is not None
-        yield Iteration(not accepted and entry is None) if users_schedule else ended
+                self.ends_at(_evaluate_projected(target, x, y))
+        self._next = x, y
+
+    def move_centre(self) -> None:
+        """The classical proximal step: the subproblem's point is the next centre."""
+        self.x, self.y = self._next
+        factor = max(growth(self._newton_steps), 2 * self._fixed)
+        self.step.multiply(factor if self.accepted else StepSize.REDUCTION)
+
+    def is_stuck(self) -> bool:
+        """Never on an approximation; and under the user's chi, only if the subproblem failed."""
+        if self._entry is not None:
+            return False
+        return super().is_stuck() if self.options.chi is None else not self.accepted
+
+    def _enter_level(self, k: int, entry: Mapping[str, Any] | None) -> Level:
+        """Builds (Q^k, K^k), and starts Newton's method afresh if they have changed."""
+        if k == 1 and entry is not None and "x0" in entry:
+            self.x = checks.as_vector("the x0 of approximation 1", entry["x0"])
+        if entry is None and self.x.size != self.saddle.n:
+            raise ValueError(
+                f"approximation {k - 1} hands on {self.x.size} variables, but the problem has "
+                f"{self.saddle.n}; give it a 'prolong'"
+            )
+        level = self.levels.target if entry is None else self.levels.build(k, entry, self.x, self.y)
+        saddle = level.saddle
+        if self.y.size != saddle.region.m:
+            self.y = np.zeros(saddle.region.m)
+        if level is not self._level:
+            # The centre may lie outside K^k; only Newton's start is projected.
+            self.newton = Newton(saddle, _evaluate_projected(saddle, self.x, self.y))
+            self._first_residual = norm(self.newton.state.point.h + self.newton.state.normal)
+            self._level = level
+        return level
+
+    def _newton_solve(self, is_small: Callable[[Array, Point], bool], eps: float) -> Point | None:
+        """Semismooth Newton steps, which are smoothed once one fails. The test is taken on K^k
+        itself, without smoothing. Returns the last point, or None if the whole solve has ended."""
+        newton, saddle = self.newton, self.newton.saddle
+        root_count, self.accepted = math.sqrt(max(saddle.inequality_count, 1)), False
+        for count in range(1, 1 + (MAX_STEPS_WHEN_FIXED if self._fixed else MAX_NEWTON_STEPS)):
+            length, smoothing, self._newton_steps = newton.step(), newton.state.smoothing, count
+            exact = newton.split(newton.state.t, 0.0) if smoothing else newton.state
+            # The termination test does not apply to an approximation, but the time limit does.
+            if self.ends_at(exact.point if saddle is self.saddle else self.saddle.start):
+                return None
+            error, size = newton.residual(exact)
+            terms = saddle.system.terms(exact.point.z) + abs(exact.t)
+            passed = is_small(error, exact.point) or bool(
+                (abs(error) <= 16 * saddle.operator.precision * terms).all()
+            )
+            if passed and request_eps(saddle, exact.point, eps, self.tol):
+                newton.smooth(smoothing)
+            elif passed:
+                newton.state, self.accepted = exact, True
+                break
+            elif length < 1 and smoothing == 0 and saddle.inequality_count and size < math.inf:
+                newton.smooth(FIRST_SMOOTHING * size / root_count)
+            elif length == 0:
+                break
+            elif (
+                length == 1
+                and smoothing
+                and newton.residual(newton.state)[1] < smoothing * root_count
+            ):
+                newton.smooth(smoothing / 10)
+        return exact.point
+
+
+def _evaluate_projected(saddle: Saddle, x: Array, y: Array) -> Point:
+    """At x projected on the bounds, and y on the valid signs."""
+    return saddle.evaluate(saddle.scaled(saddle.region.clip(x), saddle.region.with_valid_signs(y)))
 
 
 def _term(name: str, sequence: Any, k: int) -> float | None:
@@ -113,9 +165,9 @@ def _prox(level: Level, x: Array, y: Array, step: float, chi: float | None) -> P
     saddle, h = level.saddle, level.h
     if h is None:
         return Prox(saddle, saddle.scaled(x, y), step)
-    anchor = x if h.operator.constant else saddle.region.clip(x)
-    chi = chi or 1 / (step * h.scaled_size(saddle, anchor))
-    return GeneralProx(saddle, saddle.scaled(x, y), step, h, chi, anchor)
+    centre_x = x if h.operator.constant else saddle.region.clip(x)
+    chi = chi or 1 / (step * h.scaled_size(saddle, centre_x))
+    return GeneralProx(saddle, saddle.scaled(x, y), step, h, chi, centre_x)
 
 
 def _test(
@@ -125,52 +177,11 @@ def _test(
     saddle = level.saddle
 
     def is_small(e: Array, point: Point) -> bool:
-        if abs(e).max() <= 1e-3 * tol**2 * saddle.scale_at(point):
+        if abs(e).max() <= 1e-3 * tol**2 * saddle.length_at(point):
             return True
         if delta is None:
             return norm(e) <= default
-        users = e / saddle.one
+        users = e / saddle.scale
         return math.hypot(level.dual_norm(users[: saddle.n]), norm(users[saddle.n :])) <= delta
 
     return is_small
-
-
-def _solve(
-    newton: Newton, is_small: Callable[[Array, Point], bool], eps: float, max_steps: int, tol: float
-) -> Generator[Point, None, tuple[Point, int, bool]]:
-    """Active-set steps, which are smoothed once one fails. Returns the last point, the number of
-    steps, and whether the test holds. The test is taken on K^k itself, without smoothing."""
-    saddle, walls = newton.saddle, math.sqrt(max(newton.saddle.walls, 1))
-    for count in range(1, max_steps + 1):
-        length, width = newton.step(), newton.state.width
-        exact = newton.split(newton.state.t, 0.0) if width else newton.state
-        yield exact.point
-        error, size = newton.residual(exact)
-        terms = saddle.system.terms(exact.point.z) + abs(exact.t)
-        passed = is_small(error, exact.point) or bool(
-            (abs(error) <= 16 * saddle.operator.precision * terms).all()
-        )
-        if passed and request_eps(saddle, exact.point, eps, tol):
-            newton.smooth(width)
-        elif passed:
-            newton.state = exact
-            return exact.point, count, True
-        elif length < 1 and width == 0 and saddle.walls and size < math.inf:
-            newton.smooth(FIRST_WIDTH * size / walls)
-        elif length == 0:
-            break
-        elif length == 1 and width and newton.residual(newton.state)[1] < width * walls:
-            newton.smooth(width / 10)
-    return exact.point, count, False
-
-
-def _seen(
-    trials: Generator[Point, None, tuple[Point, int, bool]], on_target: bool, stand_in: Point
-) -> Generator[Point, None, tuple[Point, int, bool]]:
-    """Points of an approximation cannot be judged, but the clock must still be read."""
-    while True:
-        try:
-            point = next(trials)
-        except StopIteration as end:
-            return end.value  # type: ignore[no-any-return]
-        yield point if on_target else stand_in

@@ -13,83 +13,111 @@ import math
 from .. import _core
 from .._problem.options import ProximalOptions
 from .enlargement import counted_eps, request_eps
-from .iteration import Method, StepSize
+from .iteration import SaddleMethod, StepSize
 from .newton import Newton, Prox, norm
-from .saddle import Saddle
+from .saddle import Point, Saddle
 
 FIRST_STEP, LONGEST_STEP = 1.0, 1e12
 MAX_NEWTON_STEPS = 15
-#: The lambda of the first attempt, and how much of the residual its first step, which only
-#: guesses the active set, and each later one may leave.
-BOLD_STEP, BOLD_START, BOLD_DECREASE = 1e10, 10.0, 0.9
+#: For the active-set steps on an affine problem: lambda, and the largest ratio of the new residual
+#: to the old in the first step (which only guesses the active set) and in each later one.
+ACTIVE_SET_STEP, FIRST_RATIO, LATER_RATIO = 1e10, 10.0, 0.9
 
 
 def growth(newton_steps: int) -> float:
+    """The factor for lambda after a subproblem that took so many steps."""
     return 10 if newton_steps <= 4 else 2 if newton_steps <= 8 else 1
 
 
-def _active_set_steps(newton: Newton) -> Method:
-    """An affine problem that is easy, or started near its solution, ends in a few full steps
-    without smoothing. They are undone as soon as one falls short."""
-    saddle, before = newton.saddle, newton.state
-    newton.begin(Prox(saddle, saddle.start.z, BOLD_STEP))
-    for count in range(MAX_NEWTON_STEPS):
-        if not newton.step(BOLD_DECREASE if count else BOLD_START):
-            break
-        yield newton.state.point
-    newton.state = before
+class HybridMethod(SaddleMethod):
+    algorithm = "hybrid proximal extragradient"
 
+    def __init__(self, saddle: Saddle, options: ProximalOptions, tol: float) -> None:
+        step = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
+        super().__init__(saddle, tol, step)
+        self.options, self.centre = options, saddle.start.z
+        self.newton = Newton(saddle, saddle.start)
 
-def hybrid(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
-    size = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
-    newton, centre = Newton(saddle, saddle.start), saddle.start.z
-
-    def width_for(distance: float) -> float:
-        """The smoothing that takes up a quarter of the test's right side."""
-        return 0.5 * distance / math.sqrt(2 * size.value * max(saddle.walls, 1))
-
-    if (
-        options.c is None
-        and options.adaptive
-        and saddle.operator.constant
-        and not saddle.start.blocks
-    ):
-        yield from _active_set_steps(newton)
-    first_residual = norm(saddle.start.h + newton.state.normal)
-    newton.smooth(width_for(min(size.value, 1) * first_residual))
-    while True:
-        step, before, factor = size.value, newton.state, 0.2
-        newton.begin(Prox(saddle, centre, step))
-        for count in range(1, MAX_NEWTON_STEPS * (1 if options.adaptive else 10) + 1):
+    def solve_subproblem(self, k: int) -> None:
+        """Newton steps on 0 in lambda (H + N)(z) + z - z^k, until z passes the test."""
+        if k == 0:
+            if self._ends_by_active_sets():
+                return
+            residual = norm(self.saddle.start.h + self.newton.state.normal)
+            self.newton.smooth(self._smoothing_for(min(self.step.value, 1) * residual))
+        newton, limit = self.newton, MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10)
+        self._newton_start, self._newton_steps, self.accepted = newton.state, 0, False
+        newton.begin(Prox(self.saddle, self.centre, self.step.value))
+        while self._newton_steps < limit:
             length = newton.step()
-            point = newton.state.point
-            yield point
-            corrected, error = _core.extragradient_test(
-                centre, point.z, point.h, saddle.lower, saddle.upper, saddle.n, step
-            )
-            distance = norm(point.z - centre)
-            allowed = (options.sigma * distance) ** 2
-            if error + 2 * step * counted_eps(saddle, point, tol) <= allowed < math.inf:
-                centre, factor = corrected, growth(count)
+            self._newton_steps += 1
+            if self.ends_at(newton.state.point):
+                return
+            self.accepted = self._is_acceptable(newton.state.point)
+            if self.accepted or not self._tighten(length):
+                return
+
+    def move_centre(self) -> None:
+        """The extragradient step; or after a failure, the same centre with a smaller lambda."""
+        newton = self.newton
+        if not self.accepted:
+            self.step.multiply(StepSize.REDUCTION)
+            newton.state = self._newton_start
+            if self.saddle.operator.requested_eps is not None:  # F may have changed with its eps
+                newton.smooth(newton.state.smoothing)
+            return
+        self.centre = self._extragradient
+        self.step.multiply(growth(self._newton_steps))
+        smoothing = self._smoothing_for(self._distance)
+        if self._request_eps() or smoothing < newton.state.smoothing:
+            newton.smooth(min(newton.state.smoothing, smoothing))
+
+    def _is_acceptable(self, point: Point) -> bool:
+        """The relative error test. Keeps z+ and |z - z^k|."""
+        saddle, step = self.saddle, self.step.value
+        self._extragradient, error = _core.extragradient_test(
+            self.centre, point.z, point.h, saddle.lower, saddle.upper, saddle.n, step
+        )
+        self._distance = norm(point.z - self.centre)
+        allowed = (self.options.sigma * self._distance) ** 2
+        return bool(error + 2 * step * counted_eps(saddle, point, self.tol) <= allowed < math.inf)
+
+    def _tighten(self, length: float) -> bool:
+        """After a Newton step of that length whose point failed the test: reduces the smoothing and
+        the eps asked of F, if they may be the cause. Returns whether to go on."""
+        newton = self.newton
+        if length == 0 and not request_eps(self.saddle, newton.state.point, 0, self.tol):
+            return False
+        if length in (0, 1):
+            smoothing, target = newton.state.smoothing, self._smoothing_for(self._distance)
+            reduced = min(smoothing, max(self.options.sigma * target, smoothing / 10))
+            if self._request_eps() or reduced < smoothing or not length:
+                newton.smooth(reduced)
+        return True
+
+    def _request_eps(self) -> bool:
+        """Asks F for an eps that takes up at most a quarter of the test's right side."""
+        largest = (self.options.sigma * self._distance) ** 2 / (8 * self.step.value)
+        return request_eps(self.saddle, self.newton.state.point, largest, self.tol)
+
+    def _smoothing_for(self, distance: float) -> float:
+        """The smoothing parameter whose error takes up a quarter of distance^2 in the test."""
+        return (
+            0.5 * distance / math.sqrt(2 * self.step.value * max(self.saddle.inequality_count, 1))
+        )
+
+    def _ends_by_active_sets(self) -> bool:
+        """An affine problem that is easy, or started near its solution, ends in a few full Newton
+        steps without smoothing. They are undone as soon as one reduces the residual too little."""
+        saddle, newton, start = self.saddle, self.newton, self.newton.state
+        is_affine = saddle.operator.constant and not saddle.start.blocks
+        if not (is_affine and self.options.c is None and self.options.adaptive):
+            return False
+        newton.begin(Prox(saddle, saddle.start.z, ACTIVE_SET_STEP))
+        for count in range(MAX_NEWTON_STEPS):
+            if not newton.step(LATER_RATIO if count else FIRST_RATIO):
                 break
-            if length == 0 and not request_eps(saddle, point, 0, tol):
-                break
-            if length in (0, 1):
-                width = newton.state.width
-                narrower = min(width, max(options.sigma * width_for(distance), width / 10))
-                if (
-                    request_eps(saddle, point, allowed / (8 * step), tol)
-                    or narrower < width
-                    or not length
-                ):
-                    newton.smooth(narrower)
-        yield size.after(factor)
-        if factor < 1:
-            newton.state = before
-            if saddle.operator.wanted is not None:
-                newton.smooth(before.width)
-        elif (
-            request_eps(saddle, point, allowed / (8 * size.value), tol)
-            or width_for(distance) < newton.state.width
-        ):
-            newton.smooth(min(newton.state.width, width_for(distance)))
+            if self.ends_at(newton.state.point):
+                return True
+        newton.state = start
+        return False

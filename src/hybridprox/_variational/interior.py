@@ -2,14 +2,14 @@
 
 Numbers are those of R. S. Burachik, J. O. Lopes and G. J. P. Da Silva, An infeasible interior
 proximal method for the variational inequality problem. Each finite limit is a row of their
-A x <= b, here called a wall. With p = -grad d(y, y^{k-1}) / lambda, system (3.4) reads
+A x <= b. With p = -grad d(y, y^{k-1}) / lambda, system (3.4) reads
 
     T(x) + A'p = 0,      Y(-lambda p) + A x - b - delta^k = 0,
 
 where Y inverts the gradient of the log-quadratic distance d. The slack y is always carried as
-Y, since that of an active wall is squared in each iteration and b + delta - A x would lose it.
+Y, since that of an active row is squared in each iteration and b + delta - A x would lose it.
 
-Departures from the paper: an equality is a wall with Y = delta = 0. A variable without bounds
+Departures from the paper: an equality is a row with Y = delta = 0. A variable without bounds
 gets a quadratic distance, which lifts the assumption rank A = n. Outside the bounds F is
 continued by its Jacobian, so that it is never called there. lambda has an upper limit, which
 Corollaries 3.5 and 3.6 need.
@@ -25,7 +25,7 @@ from .. import _core
 from .._problem.options import ProximalOptions
 from .._problem.types import Array
 from .enlargement import counted_eps, request_eps
-from .iteration import Method, StepSize
+from .iteration import SaddleMethod, StepSize
 from .newton import MEMORY, SUFFICIENT_DECREASE, norm, step_lengths
 from .saddle import Point, Saddle
 from .saddle_system import SaddleSystem
@@ -33,13 +33,14 @@ from .saddle_system import SaddleSystem
 #: The constants of (2.6) for nu = 2 and mu = 1, and that of (3.11).
 THETA, TAU, GAMMA = 3.0, 1.0, 1.0
 FIRST_STEP, LONGEST_STEP = 1.0, 1e6
+#: delta^k / delta^{k-1}.
 SHIFT_RATIO = 0.1
 MAX_NEWTON_STEPS, MAX_FROZEN_STEPS = 20, 8
 #: Relative residuals: below which (3.4) counts as exact, and to which (3.9) is solved.
 EXACT, FROZEN_ACCURACY = 1e-12, 1e-11
-#: (3.9) costs several solves, so it waits until the error is this part of the step.
-PROMISING = 0.01
-#: Arrays over walls have a row for the lower limits and one for the upper.
+#: (3.9) costs several linear solves, so it is solved only once the error is this part of the step.
+SMALL_ERROR = 0.01
+#: Arrays over the inequalities, such as p and y, hold the lower limits first and then the upper.
 SIGN = np.array([[-1.0], [1.0]])
 
 
@@ -51,7 +52,8 @@ class Trial:
     u: Array
     point: Point
     y: Array
-    stiffness: Array
+    #: 1 / |dY/dp|, the weight of each inequality in the reduced Newton matrix.
+    weight: Array
     #: The residuals of the two equations, and their joint norm.
     first: Array
     second: Array
@@ -59,18 +61,18 @@ class Trial:
 
 
 class Subproblem:
-    """System (3.4), or with T frozen (3.9), in the scaled variables of a `Saddle`."""
+    """System (3.4), or (3.9) with its constant T, in the scaled variables of a `Saddle`."""
 
     def __init__(self, saddle: Saddle) -> None:
         self.saddle, self.n = saddle, saddle.n
         n, start = saddle.n, saddle.start
         self.frozen = SaddleSystem()
-        self.frozen.load(sparse.csr_array((n, n)), saddle.rows, saddle.one)
+        self.frozen.load(sparse.csr_array((n, n)), saddle.rows, saddle.scale)
         self.equal = saddle.lower >= saddle.upper
         self.limits = np.array([saddle.lower, saddle.upper])
         self.inequality = np.isfinite(self.limits) & ~self.equal
-        self.wall = self.inequality | [0 * self.equal > 0, self.equal]
-        self.unbounded = ~self.wall[:, :n].any(axis=0)
+        self.constrained = self.inequality | [0 * self.equal > 0, self.equal]
+        self.unbounded = ~self.constrained[:, :n].any(axis=0)
         #: The rows' values at x = 0.
         self._origin = self.frozen.times(start.z) - start.h
 
@@ -86,7 +88,7 @@ class Subproblem:
             point = saddle.evaluate(_core.interior_pair(self.limits, x, p))
             with np.errstate(all="ignore"):
                 outside = np.append(x - point.z[:n], np.zeros(saddle.size - n))
-                u = saddle.one[:n] * point.f + saddle.system.times(outside)[:n]
+                u = saddle.scale[:n] * point.f + saddle.system.times(outside)[:n]
         else:
             u, point = frozen.u, frozen.point
         posed = self._origin, self.limits, self.last, self.centre, self.step, self.shift
@@ -94,11 +96,12 @@ class Subproblem:
         return Trial(x, p, u, point, *parts)
 
     def newton_step(self, trial: Trial, worst: float, frozen: bool = False) -> Trial | None:
-        """A damped step of interior_newton.f90."""
+        """A step of interior_newton.f90, shortened until the error is below `worst`. With `frozen`,
+        it is a step on (3.9)."""
         if not frozen:
             self.saddle.linearise(trial.point)
         system = self.frozen if frozen else self.saddle.system
-        residuals = trial.stiffness, trial.first, trial.second
+        residuals = trial.weight, trial.first, trial.second
         d = system.solve(*_core.interior_pose(THETA / self.step, *residuals))
         if d is None:
             return None
@@ -119,12 +122,12 @@ class Subproblem:
 
     def extragradient(self, trial: Trial, sigma: float, eps: float) -> Trial | None:
         """The pair of (3.12), if the trial is an approximate solution by Definition 3.2."""
-        scale = max(self.saddle.scale_at(trial.point), norm(trial.x), norm(trial.p.ravel()))
+        scale = max(self.saddle.length_at(trial.point), norm(trial.x), norm(trial.p.ravel()))
         if trial.error <= EXACT * scale and eps == 0:
-            return trial  # rounding would decide (3.10), whose sides differ in order
+            return trial  # (3.10) would compare a rounding error with a squared step
         moved = self.slack_distance(trial, self.last, self.centre)
         if (
-            self.step * norm(trial.first) + norm(trial.second.ravel()) > PROMISING * moved
+            self.step * norm(trial.first) + norm(trial.second.ravel()) > SMALL_ERROR * moved
             and trial.error > EXACT * scale
         ):
             return None
@@ -136,48 +139,68 @@ class Subproblem:
         if new is None or new.error > FROZEN_ACCURACY * scale:
             return None
         moved = self.slack_distance(new, self.last, self.centre)
-        # Off the equalities, the part of u that their multipliers carry is no error.
-        carried = (new.p * (trial.second - new.second))[1] @ self.equal
-        gap = eps + trial.u @ (trial.x - new.x) + carried
+        # The trial may violate an equality; its multiplier times that residual is not an error.
+        equality_term = (new.p * (trial.second - new.second))[1] @ self.equal
+        gap = eps + trial.u @ (trial.x - new.x) + equality_term
         outside = (trial.second - trial.y).max() > self.shift + EXACT * scale
         small_gap = self.step * gap <= sigma * TAU / 2 * moved**2  # (3.10)
         near = self.slack_distance(trial, new.y, new.x) <= GAMMA * moved  # (3.11)
         return new if small_gap and near and not outside else None
 
 
-def interior(saddle: Saddle, options: ProximalOptions, tol: float) -> Method:
-    size = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
-    system = Subproblem(saddle)
-    x = system.centre
-    y0 = np.append(np.zeros(saddle.n), saddle.start.z[saddle.n :])
-    p = np.where(system.inequality, np.maximum(SIGN * y0, 0), SIGN * y0) * system.wall
-    system.shift *= SHIFT_RATIO
-    while True:
-        # Where a wall pushes, p stays as lambda changes; elsewhere the slack does.
-        kept = np.where(system.inequality & (p < 0), p * system.step / size.value, p)
-        system.step, factor = size.value, 0.2
-        trial: Trial | None = system.trial(x, kept)
+class InteriorMethod(SaddleMethod):
+    algorithm = "interior proximal"
+
+    def __init__(self, saddle: Saddle, options: ProximalOptions, tol: float) -> None:
+        step = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
+        super().__init__(saddle, tol, step)
+        self.options, self.system = options, (system := Subproblem(saddle))
+        system.shift *= SHIFT_RATIO
+        y = SIGN * np.append(np.zeros(saddle.n), saddle.start.z[saddle.n :])
+        #: Where Newton's method starts.
+        self._x = system.centre
+        self._p = np.where(system.inequality, np.maximum(y, 0), y) * system.constrained
+
+    def solve_subproblem(self, k: int) -> None:
+        """Newton steps on (3.4), until the trial is an approximate solution by Definition 3.2."""
+        system, p = self.system, self._p
+        # As lambda changes, an active inequality keeps its multiplier and any other its slack.
+        self._p = np.where(system.inequality & (p < 0), p * system.step / self.step.value, p)
+        system.step, self.accepted = self.step.value, False
+        trial = system.trial(self._x, self._p)
         recent: deque[float] = deque(maxlen=MEMORY)
-        for count in range(1, MAX_NEWTON_STEPS * (1 if options.adaptive else 10) + 1):
-            assert trial is not None
+        for count in range(1, MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10) + 1):
             recent.append(trial.error)
             better = system.newton_step(trial, max(recent))
             trial = better or trial
-            yield trial.point
-            eps = counted_eps(saddle, trial.point, tol)
-            if new := system.extragradient(trial, options.sigma, eps):
-                x, kept, factor = trial.x, trial.p, 5 if count <= 5 else 2 if count <= 10 else 1
-                system.centre, system.last = new.x, np.where(system.inequality, new.y, 1)
-                system.shift = max(system.shift * SHIFT_RATIO, 1e-16 * saddle.length)
-                break
-            moved = system.slack_distance(trial, system.last, system.centre)
-            affordable = options.sigma * TAU / 8 * moved**2 / system.step
-            if trial.error < moved / system.step and request_eps(
-                saddle, trial.point, affordable, tol
-            ):
+            if self.ends_at(trial.point):
+                return
+            eps = counted_eps(self.saddle, trial.point, self.tol)
+            if new := system.extragradient(trial, self.options.sigma, eps):
+                self._x, self._p, self._newton_steps = trial.x, trial.p, count
+                self._extragradient, self.accepted = new, True
+                return
+            if self._request_eps(trial):
                 trial = system.trial(trial.x, trial.p)
                 recent.clear()
             elif better is None:
-                break
-        p = kept
-        yield size.after(factor)
+                return
+
+    def move_centre(self) -> None:
+        """Step (3.12); or after a failure, the same centre with a smaller lambda."""
+        if not self.accepted:
+            self.step.multiply(StepSize.REDUCTION)
+            return
+        system, new, count = self.system, self._extragradient, self._newton_steps
+        system.centre, system.last = new.x, np.where(system.inequality, new.y, 1)
+        system.shift = max(system.shift * SHIFT_RATIO, 1e-16 * self.saddle.length)
+        self.step.multiply(5 if count <= 5 else 2 if count <= 10 else 1)
+
+    def _request_eps(self, trial: Trial) -> bool:
+        """Once the error is small, asks F for an eps within a quarter of (3.10)'s right side."""
+        system = self.system
+        moved = system.slack_distance(trial, system.last, system.centre)
+        largest = self.options.sigma * TAU / 8 * moved**2 / system.step
+        return trial.error < moved / system.step and request_eps(
+            self.saddle, trial.point, largest, self.tol
+        )

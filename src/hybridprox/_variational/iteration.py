@@ -1,75 +1,69 @@
-"""Runs a method to its end: the termination test, the limits, and the best point."""
+"""What the methods of `solve_vi` share: the best point, the termination test and the limits."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from .._methods.monitor import Monitor
+from .._methods.outer import iterate
 from .._native.progress import PATIENCE, StallCounters
 from .._native.termination import Incumbent
 from .._problem.types import Array
 from .._result import Status
 from .saddle import Measurement, Point, Saddle
 
-#: Newton steps without smoothing try to finish from this part of the expected length, and from
-#: this much less each time that they fail.
-NEAR, NEARER, MAX_POLISHING_STEPS = 1e-7, 1e-2, 5
+#: Polishing starts once the natural residual is this part of the expected distance to the solution.
+#: After a failure it waits until the residual has fallen by the second factor.
+POLISH_BELOW, POLISH_RETRY, MAX_POLISHING_STEPS = 1e-7, 1e-2, 5
 LEAST_DAMPING, DAMPING = 1e-13, 1e-5
 
 
-@dataclass(frozen=True)
-class Iteration:
-    """The end of an outer iteration."""
-
-    #: The subproblem failed, or the step is as long as it may be.
-    stuck: bool
-
-
-#: A method yields each of its trial points, and an `Iteration` after each subproblem.
-Method = Iterator[Point | Iteration]
-
-
 class Run:
-    """The best point so far, with its measurement."""
+    """The state of one attempt: its status, and the best point so far with its residuals."""
 
-    def __init__(self, saddle: Saddle, tol: float) -> None:
+    def __init__(self, saddle: Saddle, tol: float, algorithm: str) -> None:
+        self.algorithm = algorithm
         self.saddle, self.tol, self._incumbent = saddle, tol, Incumbent(tol)
         self.status, self.nit = Status.ITERATION_LIMIT, 0
         self.certificate: Array | None = None
-        self.least_miss, self._near = math.inf, min(NEAR, tol) * saddle.length
+        self.least_residual, self._polish_below = math.inf, min(POLISH_BELOW, tol) * saddle.length
         self._compare(saddle.start)
 
     def take(self, point: Point) -> None:
-        """Reports this point, whether or not it is the best."""
+        """Makes this the point to be returned, whether or not it is the best."""
         self.point, self.measured = point, self.saddle.measure(point, self.tol)
 
     def offer(self, point: Point) -> Measurement:
+        """Tests a trial point, keeps it if it is the best, and polishes it near a solution."""
         measured = self._compare(point)
-        if not self._is_polished() and (measured.miss <= self._near or self.is_solved()):
-            self._near = NEARER * measured.miss
+        if not self._is_polished() and (
+            measured.natural_residual <= self._polish_below or self.is_solved()
+        ):
+            self._polish_below = POLISH_RETRY * measured.natural_residual
             self._polish(point, measured)
         return measured
 
-    def _compare(self, point: Point, is_sharp: bool = False) -> Measurement:
-        measured = self.saddle.measure(point, self.tol, is_sharp)
-        if point.blocks and measured.residuals.largest <= self.tol and not is_sharp:
-            point = self.saddle.sharpened(point)
+    def _compare(self, point: Point, noise_is_known: bool = False) -> Measurement:
+        measured = self.saddle.measure(point, self.tol, noise_is_known)
+        if point.blocks and measured.residuals.largest <= self.tol and not noise_is_known:
+            point = self.saddle.with_error_estimates(point)
             measured = self.saddle.measure(point, self.tol)
-        self.least_miss = min(self.least_miss, measured.miss)
-        if self._incumbent.offer(measured.residuals, measured.miss):
+        self.least_residual = min(self.least_residual, measured.natural_residual)
+        if self._incumbent.offer(measured.residuals, measured.natural_residual):
             self.point, self.measured = point, measured
         return measured
 
     def _polish(self, point: Point, measured: Measurement) -> None:
-        """Where the solution is not unique, an undamped step slides far along the solutions."""
+        """Active-set Newton steps. If one fails they are damped, since an undamped step can be
+        very long where the solution is not unique."""
         damping = LEAST_DAMPING
         for _ in range(MAX_POLISHING_STEPS):
             if self._is_polished() or (better := self.saddle.polished(point, damping)) is None:
                 return
             new = self._compare(better)
-            if new.miss < measured.miss:
+            if new.natural_residual < measured.natural_residual:
                 point, measured = better, new
             elif damping == LEAST_DAMPING:
                 damping = DAMPING
@@ -77,7 +71,8 @@ class Run:
                 return
 
     def _is_polished(self) -> bool:
-        """Smoothing leaves a variable a trace off the bound that holds it."""
+        """Whether the solve may end, with each variable that has a multiplier exactly on its
+        bound. Smoothing leaves such variables slightly inside."""
         if not self.is_final():
             return False
         region, z = self.saddle.region, self.measured.z
@@ -86,8 +81,8 @@ class Run:
 
     def refine(self) -> None:
         """Once the steps stall: measures the noise at the best point, and polishes it."""
-        point = self.saddle.sharpened(self.point)
-        self._polish(point, self._compare(point, is_sharp=True))
+        point = self.saddle.with_error_estimates(self.point)
+        self._polish(point, self._compare(point, noise_is_known=True))
 
     def is_solved(self) -> bool:
         return self.measured.residuals.largest <= self.tol
@@ -96,82 +91,106 @@ class Run:
         return self._incumbent.is_final
 
 
-#: Sees the last trial points of two successive iterations, and may end the run.
-Review = Callable[[Run, Point, Point], bool]
-
-
-def run_method(
-    method: Method,
-    saddle: Saddle,
-    tol: float,
-    maxiter: int,
-    monitor: Monitor,
-    review: Review | None = None,
-    final: bool = True,
-) -> Run:
-    """Unless `final`, a run that stalls will be begun again, so it gives up sooner."""
-    saddle.only_test = maxiter == 0
-    run = Run(saddle, tol)
-    if maxiter:
-        _iterate(run, method, maxiter, monitor, review, StallCounters(1, final))
-    if run.is_solved() and run.status != Status.UNBOUNDED:
-        run.status, run.certificate = Status.SOLVED, None
-    return run
-
-
-def _iterate(
-    run: Run,
-    method: Method,
-    maxiter: int,
-    monitor: Monitor,
-    review: Review | None,
-    stall_counters: StallCounters,
-) -> None:
-    before = trial = run.saddle.start
-    residuals = run.measured.residuals
-
-    def report() -> bool:
-        return monitor.listening and monitor.report(run.nit, trial.x, residuals.for_user())
-
-    while not run.is_final():
-        if monitor.seconds_left() <= 0:
-            run.status = Status.TIME_LIMIT
-            return
-        event = next(method)
-        if isinstance(event, Point):
-            trial, residuals = event, run.offer(event).residuals
-            if run.is_final():
-                run.nit += 1
-                report()
-            continue
-        run.nit += 1
-        if report():
-            run.status = Status.STOPPED
-            return
-        stall_counters.count([run.least_miss], [event.stuck])
-        if stall_counters.without_progress[0]:
-            if event.stuck and stall_counters.failures[0] % (PATIENCE - 1) == 0:
-                run.refine()
-            if run.is_solved() or (review is not None and review(run, before, trial)):
-                return
-        stalls = stall_counters.failures[0] >= stall_counters.patience
-        if stalls or run.nit >= maxiter:
-            run.status = Status.STALLED if stalls else Status.ITERATION_LIMIT
-            return
-        before = trial
+#: Looks for a certificate in the last trial points of two successive iterations. If it finds one,
+#: it sets the run's status and returns True.
+CertificateSearch = Callable[[Run, Point, Point], bool]
 
 
 class StepSize:
     """The proximal step lambda, which grows while Newton's method finds the subproblems easy."""
 
     SHORTEST = 1e-8
+    #: The factor after a subproblem that failed.
+    REDUCTION = 0.2
 
     def __init__(self, first: float, longest: float, adaptive: bool) -> None:
         self.value, self._longest, self._adaptive = first, max(first, longest), adaptive
 
-    def after(self, factor: float) -> Iteration:
-        """Ends an iteration. A factor below 1 says that its subproblem failed."""
-        step = self.value
+    @property
+    def is_longest(self) -> bool:
+        return self.value >= self._longest
+
+    def multiply(self, factor: float) -> None:
+        """Within its limits, and only if it is adaptive."""
         if self._adaptive:
-            self.value = min(max(step * factor, self.SHORTEST), self._longest)
-        return Iteration(step >= self._longest or factor < 1)
+            self.value = min(max(self.value * factor, self.SHORTEST), self._longest)
+
+
+class SaddleMethod(ABC):
+    """A `ProximalMethod` on a `Saddle`. A subclass solves subproblems and takes steps; it passes
+    every trial point to `ends_at`."""
+
+    #: Its name in a result.
+    algorithm: str
+
+    def __init__(self, saddle: Saddle, tol: float, step: StepSize) -> None:
+        self.saddle, self.tol, self.step = saddle, tol, step
+        #: Whether the last subproblem ended with a point that passed the acceptance test.
+        self.accepted = False
+
+    @abstractmethod
+    def solve_subproblem(self, k: int) -> None: ...
+
+    @abstractmethod
+    def move_centre(self) -> None: ...
+
+    def solve(
+        self,
+        maxiter: int,
+        monitor: Monitor,
+        seek_certificate: CertificateSearch | None = None,
+        final: bool = True,
+    ) -> Run:
+        """Unless `final`, a stall will be followed by a restart, so it is declared sooner."""
+        self.saddle.only_test = maxiter == 0
+        self._run = run = Run(self.saddle, self.tol, self.algorithm)
+        self._monitor, self._seek_certificate = monitor, seek_certificate
+        self._maxiter, self._stall_counters = maxiter, StallCounters(1, final)
+        self._previous = self._trial = self.saddle.start
+        if maxiter and not self._must_stop():
+            iterate(self, maxiter)
+        if run.is_solved() and run.status != Status.UNBOUNDED:
+            run.status, run.certificate = Status.SOLVED, None
+        return run
+
+    def ends_at(self, point: Point) -> bool:
+        """Applies the termination test to a trial point, and checks the time limit."""
+        self._trial, self._residuals = point, self._run.offer(point).residuals
+        return self._must_stop()
+
+    def is_stuck(self) -> bool:
+        """Whether a longer step cannot be expected to help the next iteration."""
+        return not self.accepted or self.step.is_longest
+
+    def has_ended(self, k: int) -> bool:
+        run, counters = self._run, self._stall_counters
+        if run.status == Status.TIME_LIMIT:
+            return True
+        run.nit = k + 1
+        stop = self._monitor.listening and self._monitor.report(
+            run.nit, self._trial.x, self._residuals.for_user()
+        )
+        if run.is_final():
+            return True
+        if stop:
+            run.status = Status.STOPPED
+            return True
+        counters.count([run.least_residual], [self.is_stuck()])
+        if counters.without_progress[0]:
+            if self.is_stuck() and counters.failures[0] % (PATIENCE - 1) == 0:
+                run.refine()
+            seek = self._seek_certificate
+            if run.is_solved() or (seek is not None and seek(run, self._previous, self._trial)):
+                return True
+        if counters.failures[0] >= counters.patience:
+            run.status = Status.STALLED
+            return True
+        self._previous = self._trial
+        return run.nit >= self._maxiter or self._must_stop()
+
+    def _must_stop(self) -> bool:
+        if self._run.is_final():
+            return True
+        if self._monitor.seconds_left() <= 0:
+            self._run.status = Status.TIME_LIMIT
+        return self._run.status == Status.TIME_LIMIT

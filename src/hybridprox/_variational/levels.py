@@ -21,7 +21,7 @@ KEYS = ("F", "jac", "bounds", "constraints", "x0", "prolong", *SPACE_KEYS)
 @dataclass
 class Level:
     saddle: Saddle
-    #: None stands for half the squared norm, in the saddle's own units.
+    #: None stands for half the squared norm, in the scaled variables.
     h: Regularizer | None
     dual_norm: Callable[[Array], float]
 
@@ -70,8 +70,8 @@ class Levels:
 
     def _level(self, saddle: Saddle, name: str, own: Mapping[str, Any]) -> Level:
         parts = own["regularizer"], own["regularizer_hess"], own["subspace"]
-        in_users_units = self.problem["chi"] is not None or any(p is not None for p in parts)
-        h = Regularizer(saddle, name, *parts) if in_users_units else None
+        is_unscaled = self.problem["chi"] is not None or any(p is not None for p in parts)
+        h = Regularizer(saddle, name, *parts) if is_unscaled else None
         return Level(saddle, h, dual_norm(f"the gram of {name}", own["gram"], saddle.n))
 
 

@@ -1,4 +1,4 @@
-"""Takes the Newton steps of smoothed_newton.f90, with the calls of F that lie between them."""
+"""A smoothing Newton method for a proximal subproblem; smoothed_newton.f90 has the formulas."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ from .._problem.types import Array, Flags
 from .saddle import Point, Saddle
 
 SUFFICIENT_DECREASE, SHORTEST_STEP = 1e-4, 1e-6
-#: A step must improve on the worst of this many residuals before it.
+#: The line search is nonmonotone: a step must improve on the worst of this many last residuals.
 MEMORY = 5
 
 
@@ -23,7 +23,7 @@ def step_lengths() -> Iterator[float]:
 
 
 def norm(vector: Array) -> float:
-    """Infinite rather than NaN, so that it loses every comparison."""
+    """The 2-norm, with infinity in place of NaN."""
     with np.errstate(all="ignore"):
         size = float(vector @ vector) ** 0.5
     return size if size == size else np.inf
@@ -52,10 +52,10 @@ class Prox:
 
 @dataclass
 class State:
-    """t = z + normal, split with some width, and the slopes of the two parts."""
+    """t = z + normal, split under a smoothing parameter, and the derivatives of both parts in t."""
 
     t: Array
-    width: float
+    smoothing: float
     point: Point
     normal: Array
     z_slope: Array
@@ -73,32 +73,32 @@ class Newton:
         self.state = self.split(t, 0.0, lambda z: point)
 
     def split(
-        self, t: Array, width: float, evaluate: Callable[[Array], Point] | None = None
+        self, t: Array, smoothing: float, evaluate: Callable[[Array], Point] | None = None
     ) -> State:
         saddle = self.saddle
-        z, *parts = _core.split_normal_map(t, saddle.lower, saddle.upper, saddle.n, width)
-        return State(t, width, (evaluate or saddle.evaluate)(z), *parts)
+        z, *parts = _core.split_normal_map(t, saddle.lower, saddle.upper, saddle.n, smoothing)
+        return State(t, smoothing, (evaluate or saddle.evaluate)(z), *parts)
 
     def begin(self, prox: Prox) -> None:
         self.prox = prox
         self._recent.clear()
 
-    def smooth(self, width: float) -> None:
-        """Changes the width, unless F is not finite at the new z; also takes in a changed F."""
-        state = self.split(self.state.t, width)
+    def smooth(self, smoothing: float) -> None:
+        """Sets the smoothing parameter and evaluates F afresh, unless F is not finite there."""
+        state = self.split(self.state.t, smoothing)
         if norm(state.point.h) < np.inf:
             self.state = state
             self._recent.clear()
 
     def residual(self, state: State) -> tuple[Array, float]:
-        """With its norm."""
+        """H + prox + normal, and its norm."""
         point = state.point
         residual, size = _core.newton_residual(point.h, state.normal, self.prox.value(point))
         return residual, size
 
-    def step(self, demand: float | None = None) -> float:
-        """Takes a step, and returns its length: 1 for a full step, 0 for none. With a `demand`,
-        only a full step that leaves at most that part of the residual is taken."""
+    def step(self, ratio: float | None = None) -> float:
+        """Takes a step, and returns its length: 1 for a full step, 0 for none. With a `ratio`,
+        only a full step is tried, and the new residual may be at most that multiple of the old."""
         state = self.state
         (residual, size), slopes = self.residual(state), (state.z_slope, state.normal_slope)
         self._recent.append(size)
@@ -107,9 +107,9 @@ class Newton:
         if solution is None:
             return 0.0
         dt = _core.newton_finish(*slopes, residual, *solution)
-        worst = max(self._recent) if demand is None else demand * self._recent[-1]
-        for length in step_lengths() if demand is None else [1.0]:
-            trial = self.split(state.t + length * dt, state.width)
+        worst = max(self._recent) if ratio is None else ratio * self._recent[-1]
+        for length in step_lengths() if ratio is None else [1.0]:
+            trial = self.split(state.t + length * dt, state.smoothing)
             if self.residual(trial)[1] <= (1 - SUFFICIENT_DECREASE * length) * worst < np.inf:
                 self.state = trial
                 return length

@@ -39,7 +39,7 @@ class Operator:
     #: The last value lies in the eps-enlargement of F for this eps.
     eps = 0.0
     #: The largest eps that the solver can use, or None if F takes no such request.
-    wanted: float | None = None
+    requested_eps: float | None = None
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
@@ -51,10 +51,10 @@ class Operator:
         """Raises ValueError if differences contradict a user's Jacobian."""
 
     def use_sparsity(self, pattern: Any) -> None:
-        """Has differences, if they are used, look at these entries alone."""
+        """Restricts finite differences, if they are used, to these entries of the Jacobian."""
 
-    def sharpen(self, x: Array, value: Array) -> None:
-        """Has differences, if they are used, seek their steps afresh."""
+    def choose_difference_steps(self, x: Array, value: Array) -> None:
+        """Chooses the steps of finite differences afresh at x, if they are used."""
 
     def noise(self) -> Array | float:
         """The error of each value, if differences have measured it."""
@@ -87,7 +87,7 @@ class PythonOperator(Operator):
         self._function = VectorFunction(name, self._call, jac, None, (), region.lower, region.upper)
         if self._function.jac is not None:
             self._function.jac = lambda x: jac(x, *self._extras())
-        self.wanted = 1.0 if requests else None
+        self.requested_eps = 1.0 if requests else None
         self._last_eps = 0.0
         self._grouped: SparseDifferences | None = None
 
@@ -101,11 +101,11 @@ class PythonOperator(Operator):
         )
 
     def _extras(self) -> tuple[Any, ...]:
-        return self._args if self.wanted is None else (self.wanted, *self._args)
+        return self._args if self.requested_eps is None else (self.requested_eps, *self._args)
 
     def _call(self, x: Array) -> Any:
         self.nfev += 1
-        value, self._last_eps = self._fun(x, *self._extras()), self.wanted or 0.0
+        value, self._last_eps = self._fun(x, *self._extras()), self.requested_eps or 0.0
         is_pair = isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 0
         if is_pair and (self._n != 2 or np.ndim(value[0]) > 0):
             name = f"the eps of {self._function.name}"
@@ -137,7 +137,7 @@ class PythonOperator(Operator):
         self.value(x)
         self._function.check_jacobian(x)
 
-    def sharpen(self, x: Array, value: Array) -> None:
+    def choose_difference_steps(self, x: Array, value: Array) -> None:
         if self._function.jac is None and self._grouped is None:
             self._function.differences.sharpen(x, value)
 

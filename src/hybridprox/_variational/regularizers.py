@@ -49,8 +49,8 @@ class Regularizer:
         return self.operator.jacobian(x, self.operator.value(x))
 
     def scaled_size(self, saddle: Saddle, x: Array) -> float:
-        """About the norm of the Hessian in the saddle's units."""
-        squares = saddle.one[: saddle.n] ** 2
+        """About the norm of the Hessian in the scaled variables."""
+        squares = saddle.scale[: saddle.n] ** 2
         size = max(
             (squares * self.hessian(x).diagonal()).max(), (squares @ self.basis**2).max(initial=0)
         )
@@ -61,17 +61,25 @@ class GeneralProx(Prox):
     """chi (grad h(x) - grad h(x^k)) for the variables; the usual term for the multipliers."""
 
     def __init__(
-        self, saddle: Saddle, centre: Array, step: float, h: Regularizer, chi: float, anchor: Array
+        self,
+        saddle: Saddle,
+        centre: Array,
+        step: float,
+        h: Regularizer,
+        chi: float,
+        centre_x: Array,
     ) -> None:
         super().__init__(saddle, centre, step)
-        self.h, self.chi, self.anchor = h, chi, h.gradient(anchor)
+        self.h, self.chi, self.centre_gradient = h, chi, h.gradient(centre_x)
         self._loaded = False
 
     def value(self, point: Point) -> Array:
         saddle, value = self.saddle, super().value(point)
         gradient = self.h.gradient(point.x)
         with np.errstate(all="ignore"):
-            value[: saddle.n] = saddle.one[: saddle.n] * self.chi * (gradient - self.anchor)
+            value[: saddle.n] = (
+                saddle.scale[: saddle.n] * self.chi * (gradient - self.centre_gradient)
+            )
         return value
 
     def solve(
@@ -83,9 +91,9 @@ class GeneralProx(Prox):
             self._loaded and saddle.operator.constant and h.operator.constant and not point.blocks
         ):
             saddle.linearise(point)
-            top = matrices.add(saddle.top, self.chi * h.hessian(point.x))
+            jacobian = matrices.add(saddle.lagrangian_jacobian, self.chi * h.hessian(point.x))
             rows = matrices.stack([saddle.rows, np.sqrt(self.chi) * h.basis.T])
-            h.system.load(top, rows, np.append(saddle.one, np.ones(extra)))
+            h.system.load(jacobian, rows, np.append(saddle.scale, np.ones(extra)))
             self._loaded = True
         own = np.where(np.arange(saddle.size) < saddle.n, DAMPING, 1 / self.step)
         d = h.system.solve(

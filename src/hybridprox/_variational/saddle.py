@@ -16,12 +16,13 @@ from .._problem.types import Array, Flags, Matrix
 from .operators import Operator
 from .saddle_system import SaddleSystem
 
-#: The scale of a point is its distance from the start, but within this factor of the expected one.
+#: `length_at` stays within this factor of the expected distance to the solution.
 SCALE_RANGE = 1e4
-#: A point is near another within this part of its size and of its distance from the start.
+#: The termination test reuses a Jacobian from within this part of the point's norm, and of its
+#: distance from the start.
 NEARBY = 1e-2
 #: An estimate of the rows' Hessian is renewed after a relative change of this size.
-STALE = 0.05
+HESSIAN_RENEWAL = 0.05
 
 
 class NotFiniteError(Exception):
@@ -30,7 +31,7 @@ class NotFiniteError(Exception):
 
 @dataclass
 class Point:
-    """z and H(z), scaled; and the user's x, F(x) with its eps, g(x), and curved rows' Jacobians."""
+    """z and H(z), scaled; and unscaled: x, F(x), its eps, g(x), and nonlinear rows' Jacobians."""
 
     z: Array
     h: Array
@@ -40,7 +41,7 @@ class Point:
     g: Array
     blocks: list[Matrix]
     #: J'y, in the user's units.
-    pull: Array
+    jty: Array
 
 
 @dataclass(frozen=True)
@@ -49,15 +50,15 @@ class Measurement:
     and the multipliers of the bounds."""
 
     residuals: Residuals
-    miss: float
+    natural_residual: float
     z: Array
 
 
 class Saddle:
     """0 in H(z) + N(z), for z = (x, y) and H = (F(x) + J'y, -g(x)), which is monotone if F is.
 
-    Each row is measured from one of its limits, so that a large limit costs its multiplier
-    no digits.
+    Each row is measured from one of its limits, so that adding its multiplier to it in the
+    normal map loses no digits when the limit is large.
     """
 
     def __init__(self, operator: Operator, region: Region, y: Array, scaled: bool = True) -> None:
@@ -72,29 +73,29 @@ class Saddle:
             _require_finite(rows.name, values)
             _require_finite(rows.jac_name, block)
         #: The Jacobian of F at the point last linearised.
-        self.jacobian = _tamed(operator.jacobian(x, f), first=True)
+        self.jacobian = _finite_part(operator.jacobian(x, f), first=True)
         rows = matrices.stack([*blocks, self._linear])
-        position = np.append(x, _snapped(g, abs(rows) @ abs(x), region))
+        position = np.append(x, _rounded_to_limits(g, abs(rows) @ abs(x), region))
         scaling = equilibrate(self.jacobian, rows, f, position, *region.limits())
         if not scaled:
             length = scaling.length * float(scaling.variables.max())
             scaling = Scaling(np.ones(self.n), np.ones(region.m), length)
-        self._set_units(scaling)
+        self._set_scaling(scaling)
         self.start = self._point(self.scaled(x, y), x, f, g, blocks)
-        #: For the termination test: the user's start, and whether the rows cannot conflict.
+        #: For the termination test: the user's start, and whether a feasible point is known.
         self.reference, self.is_feasible = self.start, False
         #: Whether the start is only to be tested.
         self.only_test = False
         self._limits = region.limits()
         self.system, self._zeros = SaddleSystem(), np.zeros(self.n)
-        self._bends: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
+        self._row_hessians: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
         self._linearised = self.start
         self._load(self.start)
 
-    def _set_units(self, scaling: Scaling) -> None:
+    def _set_scaling(self, scaling: Scaling) -> None:
         region, self.length = self.region, scaling.length
-        #: The user's (x, y) is `one` z, and H is `one` times the user's.
-        self.one = np.append(scaling.variables, scaling.rows)
+        #: The user's (x, y) is `scale` z, and H is `scale` times the user's.
+        self.scale = np.append(scaling.variables, scaling.rows)
         low, high = region.row_lower, region.row_upper
         self._offset = np.nan_to_num(np.where(abs(low) < abs(high), low, high), posinf=0)
         self.lower, self.upper = (
@@ -102,37 +103,39 @@ class Saddle:
             for bound, limit in ((region.lower, region.row_lower), (region.upper, region.row_upper))
         )
         #: The number of finite limits, equalities apart.
-        self.walls = int((np.isfinite([self.lower, self.upper]) & (self.lower < self.upper)).sum())
+        self.inequality_count = int(
+            (np.isfinite([self.lower, self.upper]) & (self.lower < self.upper)).sum()
+        )
 
     def scaled(self, x: Array, y: Array) -> Array:
-        return np.concatenate((x, y)) / self.one
+        return np.concatenate((x, y)) / self.scale
 
     def multipliers(self, point: Point) -> Array:
-        return (point.z * self.one)[self.n :]
+        return (point.z * self.scale)[self.n :]
 
     def evaluate(self, z: Array) -> Point:
         """Requires that the variables are inside their bounds."""
-        x = z[: self.n] * self.one[: self.n]
+        x = z[: self.n] * self.scale[: self.n]
         f = self.operator.value(x)
         if not self.region.nonlinear:
             return self._point(z, x, f, self._linear @ x, [])
         g = self.region.values(x)
         return self._point(z, x, f, g, self._blocks(x, g))
 
-    def _blocks(self, x: Array, g: Array, sharp: bool = False) -> list[Matrix]:
-        blocks = self.region.jacobians(x, g, sharp)[:-1]
+    def _blocks(self, x: Array, g: Array, new_steps: bool = False) -> list[Matrix]:
+        blocks = self.region.jacobians(x, g, new_steps)[:-1]
         return [matrices.densify(b) if isinstance(b, LinearOperator) else b for b in blocks]
 
     def _point(self, z: Array, x: Array, f: Array, g: Array, blocks: list[Matrix]) -> Point:
         with np.errstate(all="ignore"):
-            h, pull = np.concatenate((f, self._offset - g)) * self.one, np.zeros(self.n)
+            h, jty = np.concatenate((f, self._offset - g)) * self.scale, np.zeros(self.n)
             if g.size:
-                *curved, straight = self.region.split(z[self.n :] * self.one[self.n :])
-                pull = self._transposed @ straight
-                for block, y in zip(blocks, curved, strict=True):
-                    pull += y @ block
-                h[: self.n] += pull * self.one[: self.n]
-            return Point(z, h, x, f, self.operator.eps, g, blocks, pull)
+                *nonlinear, linear = self.region.split(z[self.n :] * self.scale[self.n :])
+                jty = self._transposed @ linear
+                for block, y in zip(blocks, nonlinear, strict=True):
+                    jty += y @ block
+                h[: self.n] += jty * self.scale[: self.n]
+            return Point(z, h, x, f, self.operator.eps, g, blocks, jty)
 
     def linearise(self, point: Point) -> None:
         """Makes `system` hold the Jacobian of H at the point."""
@@ -142,91 +145,101 @@ class Saddle:
     def reload(self, point: Point) -> None:
         """As `linearise`, for an operator that has changed."""
         self._linearised = point
-        self.jacobian = _tamed(self.operator.jacobian(point.x, point.f))
+        self.jacobian = _finite_part(self.operator.jacobian(point.x, point.f))
         self._load(point)
 
     def _load(self, point: Point) -> None:
-        top = self.jacobian
+        jacobian = self.jacobian
         weights = self.region.split(self.multipliers(point))
         for rows, y, block in zip(self.region.nonlinear, weights, point.blocks, strict=False):
             if y.any():
-                top = matrices.add(top, _tamed(self._bend(rows, point.x, y, block)))
-        self.top, self.rows = top, matrices.stack([*point.blocks, self._linear])
-        self.system.load(top, self.rows, self.one)
+                jacobian = matrices.add(
+                    jacobian, _finite_part(self._row_hessian(rows, point.x, y, block))
+                )
+        #: The Jacobians in x of F + J'y and of g.
+        self.lagrangian_jacobian, self.rows = (
+            jacobian,
+            matrices.stack([*point.blocks, self._linear]),
+        )
+        self.system.load(jacobian, self.rows, self.scale)
 
-    def _bend(self, rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
-        """Differences of differences cost 4 n^2 calls, so they serve until y or y'J change."""
+    def _row_hessian(self, rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
+        """Second differences cost 4 n^2 calls, so they are reused until y or y'J changes."""
         if rows.jac is not None or rows.hess is not None:
-            return _bend(rows, x, y, block)
-        now, kept = (y, (y @ block) * self.one[: self.n]), self._bends.get(rows.name)
+            return _row_hessian(rows, x, y, block)
+        now, kept = (y, (y @ block) * self.scale[: self.n]), self._row_hessians.get(rows.name)
         if kept is None or any(
-            abs(a - b).max() > STALE * abs(a).max() for a, b in zip(now, kept[0], strict=True)
+            abs(a - b).max() > HESSIAN_RENEWAL * abs(a).max()
+            for a, b in zip(now, kept[0], strict=True)
         ):
-            kept = self._bends[rows.name] = now, _bend(rows, x, y, block)
+            kept = self._row_hessians[rows.name] = now, _row_hessian(rows, x, y, block)
         return kept[1]
 
-    def scale_at(self, point: Point) -> float:
+    def length_at(self, point: Point) -> float:
+        """The length to which errors at the point are relative: its distance from the start."""
         size = float(abs(point.z - self.start.z).max())
         return min(max(size, self.length / SCALE_RANGE), self.length * SCALE_RANGE)
 
-    def eps_unit(self, point: Point) -> float:
-        """The unit of an eps: the user's 1, or the work of F on the way from the start if less."""
-        work = np.maximum(abs(self.start.f), abs(point.f)) @ abs(point.x - self.start.x) / 2
-        return min(1.0, float(work) or 1.0)
+    def eps_scale(self, point: Point) -> float:
+        """An eps is relative to this: an estimate of |F|'|x - start|, but at most 1."""
+        product = np.maximum(abs(self.start.f), abs(point.f)) @ abs(point.x - self.start.x) / 2
+        return min(1.0, float(product) or 1.0)
 
-    def measure(self, point: Point, tol: float, is_sharp: bool = False) -> Measurement:
-        """`is_sharp` says that the noise in F has been measured at this point."""
-        measured = self._measure(point, is_sharp)
+    def measure(self, point: Point, tol: float, noise_is_known: bool = False) -> Measurement:
+        """`noise_is_known` says that the noise in F has been measured at this point."""
+        measured = self._measure(point, noise_is_known)
         if measured.residuals.largest <= tol and (point.blocks or not self.operator.constant):
             # The test rests on a Jacobian, which must come from near the point.
             offsets = [self._linearised.x, self.start.x, self._zeros]
-            away, *sizes = (abs(point.x - offsets) / self.one[: self.n]).max(axis=1)
-            if away > NEARBY * min(sizes):
+            distance, *sizes = (abs(point.x - offsets) / self.scale[: self.n]).max(axis=1)
+            if distance > NEARBY * min(sizes):
                 self.linearise(point)
-                return self._measure(point, is_sharp)
+                return self._measure(point, noise_is_known)
         return measured
 
-    def _measure(self, point: Point, is_sharp: bool) -> Measurement:
-        noise = self._errors(point, is_sharp) if point.blocks or is_sharp else self._zeros
-        values, miss, z = _core.saddle_measure(
+    def _measure(self, point: Point, noise_is_known: bool) -> Measurement:
+        noise = (
+            self._errors(point, noise_is_known) if point.blocks or noise_is_known else self._zeros
+        )
+        values, natural_residual, z = _core.saddle_measure(
             *self.system.held,
             *(*self._limits, self.reference.x, self.reference.f),
-            *(point.z, point.g, point.f, point.pull, noise),
+            *(point.z, point.g, point.f, point.jty, noise),
             *(self.operator.precision, self.length, self.is_feasible, self.only_test),
         )
         residuals = Residuals(*values.tolist())
         if point.eps != 0:
-            share = point.eps / self.eps_unit(point)
+            share = point.eps / self.eps_scale(point)
             residuals = residuals._replace(gap=max(residuals.gap, share))
-            miss = max(miss, share * self.length)
-        return Measurement(residuals, miss, z)
+            natural_residual = max(natural_residual, share * self.length)
+        return Measurement(residuals, natural_residual, z)
 
-    def _errors(self, point: Point, is_sharp: bool) -> Array:
-        """Of F + J'y: from rows whose Jacobians are differences, and from noise in F."""
-        errors = np.zeros(self.n) + is_sharp * 4 * self.operator.noise()
+    def _errors(self, point: Point, noise_is_known: bool) -> Array:
+        """The errors of F + J'y: from rows whose Jacobians are differences, and from noise in F."""
+        errors = np.zeros(self.n) + noise_is_known * 4 * self.operator.noise()
         weights = self.region.split(abs(self.multipliers(point)))
         for rows, y in zip(self.region.nonlinear, weights, strict=False):
             if rows.jac is None:
                 errors += 4 * y @ rows.differences.errors
         return errors
 
-    def sharpened(self, point: Point) -> Point:
-        """The same point, once differences have found their steps and errors there."""
-        self.operator.sharpen(point.x, point.f)
+    def with_error_estimates(self, point: Point) -> Point:
+        """The same point, after choosing difference steps and estimating their errors there."""
+        self.operator.choose_difference_steps(point.x, point.f)
         if all(rows.jac for rows in self.region.nonlinear):
             return point
         g = self.region.values(point.x)
-        return self._point(point.z, point.x, point.f, g, self._blocks(point.x, g, sharp=True))
+        return self._point(point.z, point.x, point.f, g, self._blocks(point.x, g, new_steps=True))
 
-    def sides(self, point: Point) -> Flags:
-        """For each variable and row: 1 or -1 if it is held at its upper or lower limit, else 0."""
-        sides: Flags = _core.polish_sides(self.n, point.z, point.h, self.lower, self.upper)
-        return sides
+    def active_set(self, point: Point) -> Flags:
+        """For each variable and row: 1 or -1 if its upper or lower limit is active, else 0."""
+        active_set: Flags = _core.polish_sides(self.n, point.z, point.h, self.lower, self.upper)
+        return active_set
 
     def polished(self, point: Point, damping: float) -> Point | None:
-        """A Newton step on the piece that `sides` names, which leaves no trace of smoothing."""
+        """A Newton step without smoothing, on the point's active set."""
         self.linearise(point)
-        offset, limits = self.one * np.append(self._zeros, self._offset), (self.lower, self.upper)
+        offset, limits = self.scale * np.append(self._zeros, self._offset), (self.lower, self.upper)
         base, free, right = _core.polish_pose(*self.system.held, offset, *limits, point.z, point.h)
         step = self.system.solve(np.full(self.size, damping), free, right)
         if step is None:
@@ -234,34 +247,35 @@ class Saddle:
         return self.evaluate(_core.polish_finish(self.n, *limits, base, step))
 
 
-def _snapped(g: Array, terms: Array, region: Region) -> Array:
-    """Rows that all but touch a limit, as after an earlier solve, are put on it: their gaps say
-    nothing of the distance to the solution."""
+def _rounded_to_limits(g: Array, terms: Array, region: Region) -> Array:
+    """Puts rows that are within rounding of a limit on it, as after an earlier solve: such slacks
+    say nothing of the distance to the solution."""
     for limit in (region.row_lower, region.row_upper):
         g = np.where(abs(g - limit) <= 1e-10 * terms, limit, g)
     return g
 
 
-def _bend(rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
+def _row_hessian(rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
     """The Hessian of y'g for a block of rows; by differences if the user gave none."""
     if rows.hess is not None:
         hessian = rows.hessian(x, y)
         return matrices.densify(hessian) if isinstance(hessian, LinearOperator) else hessian
 
-    def force(point: Array) -> Array:
+    def jty_at(point: Array) -> Array:
         values = rows.copied_values(point) if rows.jac is None else y
         return np.array(rows.jacobian(point, values).T @ y)
 
     # The steps that suit the rows' values suit their gradients too.
     if rows.differences.steps is None:
         rows.differences.sharpen(x, rows.copied_values(x))
-    estimator = Differences(force, rows.lower, rows.upper)
+    estimator = Differences(jty_at, rows.lower, rows.upper)
     hessian = estimator.with_steps_of(rows.differences, x, y @ block)
     return (hessian + hessian.T) / 2
 
 
-def _tamed(matrix: Matrix, first: bool = False) -> Matrix:
-    """An infinite slope, as of a root at 0, leaves the choice of step to the line search."""
+def _finite_part(matrix: Matrix, first: bool = False) -> Matrix:
+    """Sets entries that are not finite, such as the slope of a square root at 0, to zero. The line
+    search then decides the step. A NaN in the `first` Jacobian is an error."""
     if matrices.is_finite(matrix):
         return matrix
     matrix = matrix.copy()

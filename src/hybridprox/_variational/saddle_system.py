@@ -1,4 +1,4 @@
-"""The engine as the keeper of a saddle operator's Jacobian; see saddle_system.f90."""
+"""Products and linear solves with a saddle operator's Jacobian; see saddle_system.f90."""
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +14,13 @@ USABLE = 1e-6
 
 
 class SaddleSystem:
-    """K = [top, rows'; -rows, 0] between equal diagonal scalings; solves with K + a diagonal."""
+    """K = D [matrix, rows'; -rows, 0] D, with D = diag(scale). Solves with K plus a diagonal."""
 
     solver: AffineSolver
 
-    def load(self, top: Matrix, rows: Matrix, scale: Array) -> None:
-        self._top, self._rows = forms = stored_forms(top, rows)
-        if not hasattr(self, "session"):
+    def load(self, matrix: Matrix, rows: Matrix, scale: Array) -> None:
+        self._matrix, self._rows = forms = stored_forms(matrix, rows)
+        if not hasattr(self, "solver"):
             self.solver = AffineSolver(*forms, False)
         self.solver.load(*forms, None)
         #: The first arguments of the core's routines.
@@ -39,7 +39,7 @@ class SaddleSystem:
         """The solution over the free entries, with zeros elsewhere; None if it is singular."""
         solution, error, status = _core.saddle_solve(*self.held, diagonal, free, right_side)
         self.solver.require(status)
-        if not error <= USABLE and sparse.issparse(self._top):
+        if not error <= USABLE and sparse.issparse(self._matrix):
             pivoted = self._solve_with_pivoting(diagonal, free != 0, right_side)
             solution, error = (solution, error) if pivoted is None else (pivoted, 0.0)
         return solution if error < 1 else None
@@ -47,10 +47,12 @@ class SaddleSystem:
     def _solve_with_pivoting(self, diagonal: Array, free: Flags, right_side: Array) -> Array | None:
         """For a Jacobian that is not monotone."""
         scale, solution = self.held[1], np.zeros(diagonal.size)
-        whole = sparse.block_array([[self._top, self._rows.T], [-self._rows, None]], format="csr")
-        matrix = (scaled(whole, scale, scale) + sparse.diags_array(diagonal))[free][:, free]
+        whole = sparse.block_array(
+            [[self._matrix, self._rows.T], [-self._rows, None]], format="csr"
+        )
+        reduced = (scaled(whole, scale, scale) + sparse.diags_array(diagonal))[free][:, free]
         try:
-            solution[free] = splu(sparse.csc_array(matrix)).solve(right_side[free])
+            solution[free] = splu(sparse.csc_array(reduced)).solve(right_side[free])
         except RuntimeError:  # a zero pivot
             return None
         return solution if np.isfinite(solution).all() else None

@@ -19,15 +19,20 @@ from .._problem.types import Array
 from .._result import Result, Status, make_result, not_finite_message
 from .affine import solve_affine
 from .diagnosis import find_feasible_point, result_of, seek_certificate
-from .generalized import generalized
-from .hybrid import hybrid
-from .interior import interior
-from .iteration import Run, run_method
+from .generalized import GeneralizedMethod
+from .hybrid import HybridMethod
+from .interior import InteriorMethod
+from .iteration import Run, SaddleMethod
 from .operators import Affine, read_operator
 from .options import VariationalOptions
 from .saddle import NotFiniteError, Saddle
 
 METHODS = ("hybrid", "interior", "generalized")
+_CLASSES: dict[str, type[SaddleMethod]] = {
+    "hybrid": HybridMethod,
+    "interior": InteriorMethod,
+    "generalized": GeneralizedMethod,
+}
 
 
 def solve_vi(
@@ -72,7 +77,8 @@ def solve_vi(
     Returns
     -------
     Result
-        With `fun` = F(x), and multipliers such that F(x) + J'y + z = 0.
+        With `fun` = F(x), and multipliers such that F(x) + J'y + z = 0. `algorithm` names
+        the algorithm that found `x`.
     """
     settings = VariationalOptions.read(options)
     method, tol, args = read_method(method, METHODS), read_tol(tol), read_args(args)
@@ -101,16 +107,17 @@ def solve_vi(
 
     try:
         saddle = Saddle(operator, region, y, settings.scale)
+        solver: SaddleMethod
         if method == "generalized":
             box = Bounds(region.lower, region.upper)
             problem = {"F": F, "jac": jac, "args": args, "bounds": box, "constraints": constraints}
-            steps = generalized(saddle, settings, tol, problem)
+            solver = GeneralizedMethod(saddle, settings, tol, problem)
         else:
-            steps = (hybrid if method == "hybrid" else interior)(saddle, settings, tol)
+            solver = (HybridMethod if method == "hybrid" else InteriorMethod)(saddle, settings, tol)
         attempts = _Attempts(saddle, method, tol, settings, monitor)
-        review = seek_certificate if settings.approximations is None else None
-        limits = tol, settings.maxiter, monitor, review, not attempts.may_restart
-        result = recover(result_of(run_method(steps, saddle, *limits)), attempts)
+        search = seek_certificate if settings.approximations is None else None
+        run = solver.solve(settings.maxiter, monitor, search, final=not attempts.may_restart)
+        result = recover(result_of(run), attempts)
     except NotFiniteError as error:
         unknown = np.full(region.n, np.nan)
         result = make_result(
@@ -121,6 +128,7 @@ def solve_vi(
             y=region.to_user(y),
             z=unknown.copy(),
             nit=0,
+            algorithm=_CLASSES[method].algorithm,
             residuals=NOT_MEASURED.for_user(),
         )
     result.update(nfev=operator.nfev, njev=operator.njev)
@@ -129,7 +137,7 @@ def solve_vi(
 
 @dataclass
 class _Attempts:
-    """The further attempts of recovery.py, after one on `first`."""
+    """The further attempts of recovery.py. `first` is the scaled problem of the first one."""
 
     first: Saddle
     method: str
@@ -147,7 +155,7 @@ class _Attempts:
         return find_feasible_point(self.first.region, self.first.start.x, self.tol, seconds)
 
     def test(self, x: Array) -> Result:
-        saddle, run = self.first, Run(self.first, self.tol)
+        saddle, run = self.first, Run(self.first, self.tol, _CLASSES[self.method].algorithm)
         run.take(saddle.evaluate(saddle.scaled(x, np.zeros(saddle.region.m))))
         return result_of(run)
 
@@ -160,10 +168,8 @@ class _Attempts:
         operator, region = self.first.operator, copy.copy(self.first.region)
         if self.method == "hybrid":
             region.restart(stalled.x.copy())
-            operator.sharpen(region.start, stalled.fun)
+            operator.choose_difference_steps(region.start, stalled.fun)
         saddle = Saddle(operator, region, np.zeros(region.m))
         saddle.reference, saddle.is_feasible = self.first.start, is_feasible
-        steps = hybrid(saddle, ProximalOptions.read(None), self.tol)
-        return result_of(
-            run_method(steps, saddle, self.tol, maxiter, self.monitor, seek_certificate)
-        )
+        solver = HybridMethod(saddle, ProximalOptions.read(None), self.tol)
+        return result_of(solver.solve(maxiter, self.monitor, seek_certificate))
