@@ -19,7 +19,7 @@ from .control import DIVERGENCE, Control
 from .methods import METHODS
 from .objective import BudgetSpentError
 from .options import ConvexOptions
-from .outer import iterate
+from .outer import run_batch
 from .program import Program
 from .python_program import dense_newton_is_cheap
 from .records import UNLIMITED, Inner, Settings, Wolfe
@@ -177,7 +177,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         batch.scale[:] = np.exp2(np.round(np.log2(task.x_scale)))
     control = Control(batch, options, task.monitor, task.final)
     try:
-        iterate(batch, method, options.sigma, int(options.maxiter), task.monitor, control)
+        run_batch(batch, method, options.sigma, int(options.maxiter), task.monitor, control)
     except BudgetSpentError as error:
         if not program.owns(error):
             raise

@@ -14,7 +14,7 @@ from .. import _core
 from .._convex.batch import Batch
 from .._convex.compiled import CompiledProblem, CompiledProgram
 from .._convex.methods import METHODS, Rows
-from .._convex.outer import Review, iterate
+from .._convex.outer import Observer, run_batch
 from .._convex.records import UNLIMITED, Settings, Wolfe
 from .._methods.monitor import Monitor
 from .._native.declarations import structure
@@ -133,7 +133,7 @@ def solve(
     method: str,
     experiment: Experiment,
     starts: Starts,
-    review: Review = lambda batch, rows, k: None,
+    observer: Observer = lambda batch, rows, k: None,
 ) -> tuple[Batch, float]:
     """Runs a method from each start until the paper's stopping test holds, and times that."""
     protocol, rule = experiment.protocol, METHODS[method]
@@ -157,7 +157,7 @@ def solve(
     batch.x[:] = centre
     batch.progress["c"] = batch.progress["gamma"] = protocol.c
     monitor, began = Monitor(Options()), time.perf_counter()
-    iterate(batch, rule, protocol.sigma, MAX_MINIMIZATIONS, monitor, review)
+    run_batch(batch, rule, protocol.sigma, MAX_MINIMIZATIONS, monitor, observer)
     return batch, time.perf_counter() - began
 
 
