@@ -271,3 +271,23 @@ def test_newton_steps_take_over_from_a_slow_lbfgsb():
     assert problem.error(result.x) < 1e-4
     alone = hp.minimize(**problem.arguments(), options={"inner": "lbfgsb", "maxfev": result.nfev})
     assert not alone.success
+    assert (result.algorithm, alone.algorithm) == ("proximal SQP", "proximal L-BFGS-B")
+
+
+@pytest.mark.parametrize("maxiter", [0, 100])
+@pytest.mark.parametrize(
+    ("inner", "name"),
+    [("auto", "proximal SQP"), ("newton", "proximal SQP"), ("lbfgsb", "proximal L-BFGS-B")],
+)
+def test_every_result_names_its_algorithm(inner, name, maxiter):
+    options, start = {"inner": inner, "maxiter": maxiter}, np.zeros(3)
+    conflict = [ball(), LinearConstraint(np.ones(3), lb=5)]
+    results = [
+        hp.minimize(distance, start, constraints=ball(), options=options),
+        hp.minimize(distance, start, hess=lambda x: np.eye(3), options=options),
+        hp.minimize(distance, start, constraints=conflict, options=options),
+        hp.minimize(np.sum, start, jac=np.ones_like, options=options),
+        hp.minimize(lambda x: np.nan, start, options=options),
+        *hp.minimize_many(PROBLEMS["S21"], np.eye(2), options=options),
+    ]
+    assert {result.algorithm for result in results} == {name}

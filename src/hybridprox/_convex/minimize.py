@@ -74,6 +74,7 @@ def minimize(
     -------
     Result
         With multipliers `y` for the rows and `z` for the bounds: grad f + J'y + z = 0.
+        `algorithm` is "proximal SQP" or "proximal L-BFGS-B", after the solver of the subproblems.
     """
     x = checks.as_vector("x0", x0)
     scipys = scipy_options.translate(options, x.size)

@@ -187,6 +187,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
 
 def _results(batch: Batch) -> Iterator[Result]:
     program, progress, tol = batch.program, batch.progress, batch.settings.tol
+    algorithm = "proximal L-BFGS-B" if program.inner == Inner.LBFGSB else "proximal SQP"
     columns = ("outcome", "minimizations", "evaluations", "best_f", "best_primal", "best_dual")
     rows = zip(
         *(progress[name].tolist() for name in (*columns, "best_gap")),
@@ -219,6 +220,7 @@ def _results(batch: Batch) -> Iterator[Result]:
             nfev=nfev,
             njev=nfev,
             residuals={"primal": primal, "dual": dual, "gap": gap},
+            algorithm=algorithm,
         )
         if outcome != Outcome.SOLVED:
             _explain(batch, start, result)
