@@ -103,11 +103,11 @@ def test_a_warm_start_saves_factorisations():
     plant, state = Masses(6, 30), np.r_[2.0, -1, 1, 0, -2, 1, np.zeros(6)]
     solver = hp.QPSolver(**plant.problem(state).arguments())
     last = solver.solve()
-    cold, state = solver._session.factorisations, plant.a @ state + plant.b @ last.x[:3]
+    cold, state = solver._solver.factorisations, plant.a @ state + plant.b @ last.x[:3]
     problem = plant.problem(state).arguments()
     solver = hp.QPSolver(**problem)
     warm = solver.solve(x0=plant.shifted(last.x), y0=plant.shifted(last.y))
-    assert solver._session.factorisations <= cold / 3
+    assert solver._solver.factorisations <= cold / 3
     assert warm.x == approx(hp.solve_qp(**problem).x, abs=1e-5)
     assert hp.solve_qp(**problem, x0=warm.x, y0=warm.y).nit == 0
 
