@@ -1,9 +1,8 @@
 !> The pair (7) of one affine scenario with linear rows, from the engine.
 !>
-!> Its subproblem, 0 in M x + q + r (x - z) + N(x), is the engine's with the weights r and the
-!> centre
-!> z. From one iteration to the next only z changes, and now and then r, so the scenario keeps its
-!> factors and its active set. A thread lends it the rest of an engine.
+!> Its subproblem, 0 in M x + q + r (x - z) + N(x), is a proximal subproblem with the weights r
+!> and the centre z. From one iteration to the next only z changes, and now and then r, so each
+!> scenario keeps its factors and its active set. The rest of the engine belongs to the thread.
 module affine_scenario
    use, intrinsic :: iso_c_binding, only: c_loc
    use affine, only: affine_t, evaluate, multiply_saddle
@@ -17,7 +16,7 @@ module affine_scenario
    use outcomes, only: accepted, interrupted, out_of_memory, stalled
    implicit none
    private
-   public :: member_t, adopt_matrices, find_pair
+   public :: scenario_state_t, set_matrices, find_pair
 
    !> A diagonal block of a CSR matrix, with indices of its own.
    type :: block_t
@@ -25,37 +24,37 @@ module affine_scenario
       type(matrix_t) :: view
    end type block_t
 
-   type :: member_t
+   type :: scenario_state_t
       type(block_t) :: matrix, rows
       type(system_t), allocatable :: system
       integer, allocatable :: active(:)
       real(dp), allocatable :: r(:), metric(:) !! the metric belongs to that r
-   end type member_t
+   end type scenario_state_t
 
-   !> The rows yield by this part of a change in their multipliers, in the scaled problem.
-   real(dp), parameter :: give = 1.0e-13_dp
-   !> They count as met within this part of the step. Rounding explains this part of any sum.
-   real(dp), parameter :: row_share = 1.0e-6_dp, rounding = 1.0e-13_dp
-   integer, parameter :: most_solves = 4, most_contractions = 10000
+   !> The proximal weight of the multipliers in the scaled problem: a dual regularisation.
+   real(dp), parameter :: dual_regularisation = 1.0e-13_dp
+   !> The rows' tolerance, relative to the step; and the relative rounding error of a sum.
+   real(dp), parameter :: row_tolerance = 1.0e-6_dp, rounding = 1.0e-13_dp
+   integer, parameter :: max_solves = 4, max_contractions = 10000
 
 contains
 
    !> Takes the scenario's n variables and m rows, which follow `columns` and `rows` others.
-   subroutine adopt_matrices(self, top, matrix, columns, n, rows, m, status)
-      type(member_t), target, intent(out) :: self
-      type(matrix_t), intent(in) :: top, matrix
+   subroutine set_matrices(self, jacobian, matrix, columns, n, rows, m, status)
+      type(scenario_state_t), target, intent(out) :: self
+      type(matrix_t), intent(in) :: jacobian, matrix
       integer, intent(in) :: columns, n, rows, m
       integer, intent(out) :: status
 
-      call cut_block(self%matrix, top, columns, n, columns, n, status)
-      if (status == 0) call cut_block(self%rows, matrix, rows, m, columns, n, status)
+      call extract_block(self%matrix, jacobian, columns, n, columns, n, status)
+      if (status == 0) call extract_block(self%rows, matrix, rows, m, columns, n, status)
       if (status == 0) allocate (self%r(n), self%metric(n + m), self%system, stat=status)
       if (status == 0) call allocate_system(self%system, n, m, status)
       if (status == 0) self%r = 0
       if (status /= 0) status = out_of_memory
-   end subroutine adopt_matrices
+   end subroutine set_matrices
 
-   subroutine cut_block(self, whole, above, height, before, width, status)
+   subroutine extract_block(self, whole, above, height, before, width, status)
       type(block_t), target, intent(out) :: self
       type(matrix_t), intent(in) :: whole
       integer, intent(in) :: above, height, before, width
@@ -78,41 +77,41 @@ contains
          self%view = matrix_t(height, width, c_loc(self%starts), c_loc(self%indices), whole%values)
          if (last > first) self%view%values = c_loc(values(first + 1))
       end associate
-   end subroutine cut_block
+   end subroutine extract_block
 
    !> The engine must hold the scenario's limits, and in `trial` its last (x, y), where the new one
    !> is left. `error` is w_hat - x_hat. A `length` above 0 asks for the fixed-point algorithm.
    subroutine find_pair(self, e, q, z, x_k, r, sigma, length, error, outcome)
-      type(member_t), intent(inout) :: self
+      type(scenario_state_t), intent(inout) :: self
       type(engine_t), intent(inout) :: e
       real(dp), intent(in), dimension(e%problem%n) :: q, z, x_k, r
       real(dp), intent(in) :: sigma, length
       real(dp), intent(out) :: error(e%problem%n)
       integer, intent(out) :: outcome
 
-      integer :: attempt, status, misses
+      integer :: attempt, status, failures
       logical :: found
 
       call move_alloc(self%system, e%system)
-      call pose(self, e, r, length > 0, status)
+      call set_subproblem(self, e, r, length > 0, status)
       outcome = stalled
-      misses = 0
-      do attempt = 1, merge(most_contractions, most_solves, length > 0)
-         if (status /= 0 .or. misses >= most_solves) exit
+      failures = 0
+      do attempt = 1, merge(max_contractions, max_solves, length > 0)
+         if (status /= 0 .or. failures >= max_solves) exit
          if (length > 0) then
-            call contract(self, e, q, z, length, error, found, status)
+            call fixed_point_step(self, e, q, z, length, error, found, status)
          else
             call solve_at(self, e, q, z, error, found, status)
          end if
          if (status == 0 .and. is_halted(e%timer)) status = interrupted
          if (found) found = rows_hold(e, x_k)
-         if (.not. found) misses = misses + 1
+         if (.not. found) failures = failures + 1
          if (.not. found) cycle
          associate (x => e%trial(:size(r)))
             ! Test (8), for this scenario alone.
             found = sum(r*(error**2 - sigma**2*((x_k - x)**2 + (x_k - x + error)**2))) <= 0
          end associate
-         if (.not. found) call excuse_rounding(e, q, z, attempt == 1, error, found)
+         if (.not. found) call discount_rounding(e, q, z, attempt == 1, error, found)
          if (found) outcome = accepted
          if (found) exit
       end do
@@ -122,11 +121,11 @@ contains
    end subroutine find_pair
 
    !> In the metric, M + r has a unit diagonal, and each row has unit length.
-   subroutine pose(self, e, r, flat, status)
-      type(member_t), intent(inout) :: self
+   subroutine set_subproblem(self, e, r, is_projection, status)
+      type(scenario_state_t), intent(inout) :: self
       type(engine_t), intent(inout) :: e
       real(dp), intent(in) :: r(e%problem%n)
-      logical, intent(in) :: flat
+      logical, intent(in) :: is_projection
       integer, intent(out) :: status
 
       integer :: j
@@ -135,13 +134,14 @@ contains
       associate (problem => e%problem, n => e%problem%n, metric => self%metric)
          problem%matrix = self%matrix%view
          problem%rows = self%rows%view
-         problem%is_zero = flat
+         problem%is_zero = is_projection
          if (self%r(1) <= 0) call load_system(e%system, problem, status)
          if (status /= 0) return
          if (any(abs(self%r - r) > 0)) then
             self%r = r
             do j = 1, n
-               metric(j) = sqrt(r(j) + merge(0.0_dp, abs(diagonal_entry(problem%matrix, j)), flat))
+               metric(j) = sqrt(r(j) + merge(0.0_dp, abs(diagonal_entry(problem%matrix, j)), &
+                                             is_projection))
             end do
             e%scratch(:n) = 1/metric(:n)
             call row_norms(problem%rows, e%scratch(:n), metric(n + 1:))
@@ -149,14 +149,14 @@ contains
          end if
          problem%metric = metric
          problem%weight(:n) = r
-         problem%weight(n + 1:) = give*metric(n + 1:)**2
+         problem%weight(n + 1:) = dual_regularisation*metric(n + 1:)**2
       end associate
-   end subroutine pose
+   end subroutine set_subproblem
 
-   !> Solves the subproblem with this q and centre. Leaves its forces and rows in e%error, and in
-   !> `error` those forces, over r, that no bound takes up.
+   !> Solves the subproblem with this q and centre. Leaves F + A'y and A x in e%error, and in
+   !> `error` the stationarity residual divided by r.
    subroutine solve_at(self, e, q, centre, error, found, status)
-      type(member_t), intent(inout) :: self
+      type(scenario_state_t), intent(inout) :: self
       type(engine_t), intent(inout) :: e
       real(dp), intent(in), dimension(e%problem%n) :: q, centre
       real(dp), intent(out) :: error(e%problem%n)
@@ -190,7 +190,7 @@ contains
       end associate
    end subroutine solve_at
 
-   !> A cold start may be far from its rows.
+   !> Raises the length scale to the rows' violation, which may be large at a cold start.
    subroutine widen_length(problem, v, values)
       type(affine_t), intent(inout) :: problem
       real(dp), intent(in) :: v(problem%n + problem%m)
@@ -204,8 +204,8 @@ contains
    end subroutine widen_length
 
    !> A projected step on G = F + r (. - z), which for length 1 is the map (22).
-   subroutine contract(self, e, q, z, length, error, found, status)
-      type(member_t), intent(inout) :: self
+   subroutine fixed_point_step(self, e, q, z, length, error, found, status)
+      type(scenario_state_t), intent(inout) :: self
       type(engine_t), intent(inout) :: e
       real(dp), intent(in), dimension(e%problem%n) :: q, z
       real(dp), intent(in) :: length
@@ -215,46 +215,47 @@ contains
 
       associate (problem => e%problem, n => e%problem%n, x => e%trial(:e%problem%n), &
                  y => e%trial(e%problem%n + 1:), target => e%unit(:e%problem%n), &
-                 force => e%scratch(:e%problem%n))
-         call multiply(problem%library, problem%matrix, x, force)
-         target = x - length*((force + q)/self%r + (x - z))
-         force = 0
+                 product => e%scratch(:e%problem%n))
+         call multiply(problem%library, problem%matrix, x, product)
+         target = x - length*((product + q)/self%r + (x - z))
+         product = 0
          y = y*length
-         call solve_at(self, e, force, target, error, found, status)
+         call solve_at(self, e, product, target, error, found, status)
          y = y/length
-         call multiply(problem%library, problem%matrix, x, force)
-         error = (force + q)/self%r + (x - z) + (error + (target - x))/length
+         call multiply(problem%library, problem%matrix, x, product)
+         error = (product + q)/self%r + (x - z) + (error + (target - x))/length
       end associate
-   end subroutine contract
+   end subroutine fixed_point_step
 
+   !> Whether the rows are feasible and complementary to y, within their tolerance.
    logical function rows_hold(e, x_k)
       type(engine_t), intent(inout) :: e
       real(dp), intent(in) :: x_k(e%problem%n)
 
-      real(dp) :: miss, allowed
+      real(dp) :: residual, allowed
       integer :: i
 
       associate (problem => e%problem, n => e%problem%n, v => e%trial, g => e%error)
-         miss = 0
+         residual = 0
          do i = n + 1, n + problem%m
-            miss = miss + (max(g(i) - merge(problem%lower(i), problem%upper(i), v(i) < 0), &
-                               merge(problem%upper(i), problem%lower(i), v(i) > 0) - g(i), 0.0_dp) &
-                           /problem%metric(i))**2
+            residual = residual + (max(g(i) - merge(problem%lower(i), problem%upper(i), v(i) &
+                                                    < 0), merge(problem%upper(i), &
+                  problem%lower(i), v(i) > 0) - g(i), 0.0_dp)/problem%metric(i))**2
          end do
-         allowed = row_share*norm2((v(:n) - x_k)*problem%metric(:n)) &
+         allowed = row_tolerance*norm2((v(:n) - x_k)*problem%metric(:n)) &
                    + rounding*norm2(v(:n)*problem%metric(:n)) + 100*eps*problem%length
-         rows_hold = miss <= allowed**2
+         rows_hold = residual <= allowed**2
       end associate
    end function rows_hold
 
-   !> An error that rounding explains counts as none. Multipliers that cancel one another would
-   !> explain much, so a `first` attempt drops them, for the next to find the least.
-   subroutine excuse_rounding(e, q, z, first, error, excused)
+   !> Sets an error that is within rounding to zero. Large multipliers that cancel would inflate
+   !> that bound, so on the `first` attempt they are reset to 0, and the next finds smaller ones.
+   subroutine discount_rounding(e, q, z, first, error, is_rounding)
       type(engine_t), intent(inout) :: e
       real(dp), intent(in), dimension(e%problem%n) :: q, z
       logical, intent(in) :: first
       real(dp), intent(inout) :: error(e%problem%n)
-      logical, intent(out) :: excused
+      logical, intent(out) :: is_rounding
 
       real(dp) :: own, whole
 
@@ -265,13 +266,13 @@ contains
          own = sum(terms**2/r)
          call add_transposed_magnitudes(e%problem%rows, e%trial(n + 1:), terms)
          whole = sum(terms**2/r)
-         excused = sum(r*error**2) <= rounding**2*whole
+         is_rounding = sum(r*error**2) <= rounding**2*whole
          if (first .and. whole > 1.0e6_dp*own) then
-            excused = .false.
+            is_rounding = .false.
             e%trial(n + 1:) = 0
          end if
       end associate
-      if (excused) error = 0
-   end subroutine excuse_rounding
+      if (is_rounding) error = 0
+   end subroutine discount_rounding
 
 end module affine_scenario

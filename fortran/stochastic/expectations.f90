@@ -15,11 +15,11 @@ module expectations
 
 contains
 
-   integer function team(threads, width, count)
+   integer function threads_for(threads, width, count)
       integer, intent(in) :: threads, width, count
 
-      team = thread_count(merge(threads, 1, real(width, dp)*count > parallel_size))
-   end function team
+      threads_for = thread_count(merge(threads, 1, real(width, dp)*count > parallel_size))
+   end function threads_for
 
    !> For each scenario, the weighted inner products of b with k arrays.
    subroutine weighted_products(n, width, count, k, weights, a, b, threads, products)
@@ -31,7 +31,7 @@ contains
       real(dp) :: weighted(block)
       integer :: s, i, first, last
 
-      !$omp parallel do num_threads(team(threads, width, count)) &
+      !$omp parallel do num_threads(threads_for(threads, width, count)) &
       !$omp default(shared) private(weighted, i, first, last)
       do s = 1, count
          products(:, s) = 0
@@ -71,7 +71,7 @@ contains
 
       integer :: s, i
 
-      !$omp parallel do num_threads(team(threads, n, count)) &
+      !$omp parallel do num_threads(threads_for(threads, n, count)) &
       !$omp default(shared) private(i)
       do s = 1, count
          difference(:, s) = b(:, s)
@@ -91,7 +91,7 @@ contains
 
       integer :: s
 
-      !$omp parallel do num_threads(team(threads, n, count)) default(shared)
+      !$omp parallel do num_threads(threads_for(threads, n, count)) default(shared)
       do s = 1, count
          u(:shared, s) = mean_d(:, s) - (e(:shared, s) - mean_e(:, s))
          u(shared + 1:, s) = d(shared + 1:, s)

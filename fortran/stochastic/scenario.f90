@@ -23,12 +23,12 @@ module scenario
       real(dp), pointer, contiguous :: m(:, :)  !! transposed: column i is row i of M
       real(dp), pointer, contiguous :: u(:, :), q(:), lower(:), upper(:), caps(:)
       integer, pointer, contiguous :: starts(:), members(:)
-      real(dp), allocatable :: r(:), give(:)    !! the penalties, and their inverses
+      real(dp), allocatable :: r(:), r_inverse(:) !! the penalties, and their inverses
       real(dp), allocatable :: x_k(:), v(:)
-      real(dp), allocatable :: force(:), y(:), w_hat(:), x_hat(:), moves(:), z(:), column(:)
-      real(dp), allocatable :: t(:), base(:), step(:), pull(:), mt(:)
-      real(dp), allocatable :: defect(:)        !! U'w_hat - t
-      real(dp), allocatable :: gram(:, :), jacobian(:, :)
+      real(dp), allocatable :: f(:), y(:), w_hat(:), x_hat(:), slopes(:), z(:), column(:)
+      real(dp), allocatable :: t(:), base(:), step(:), m_step(:), mt(:)
+      real(dp), allocatable :: residual(:)      !! U'w_hat - t
+      real(dp), allocatable :: gram(:, :), jacobian(:, :), group_sum(:)
       logical, allocatable :: is_capped(:)
       integer, allocatable :: pivots(:)
    end type scenario_t
@@ -45,17 +45,17 @@ contains
       integer, intent(out) :: status
 
       associate (n => self%n, k => self%k, order => merge(self%k, 0, self%newton))
-         allocate (self%r(n), self%give(n), self%x_k(n), self%v(n), self%force(n), &
-                   self%y(n), self%w_hat(n), &
-                   self%x_hat(n), self%moves(n), self%z(n), self%column(n), self%t(k), &
-                   self%base(k), self%step(k), self%pull(k), self%mt(k), self%defect(k), &
-                   self%gram(k, merge(order, 0, self%low_rank)), self%jacobian(k, order), &
-                   self%is_capped(self%groups), self%pivots(k), stat=status)
+         allocate (self%r(n), self%r_inverse(n), self%x_k(n), self%v(n), self%f(n), self%y(n), &
+                   self%w_hat(n), self%x_hat(n), self%slopes(n), self%z(n), self%column(n), &
+                   self%t(k), self%base(k), self%step(k), self%m_step(k), self%mt(k), &
+                   self%residual(k), self%gram(k, merge(order, 0, self%low_rank)), &
+                   self%jacobian(k, order), self%group_sum(k), self%is_capped(self%groups), &
+                   self%pivots(k), stat=status)
       end associate
    end subroutine allocate_scenario
 
    !> Improves t until the pair passes test (8), imposed on this scenario alone.
-   !> Leaves F(z) in `force`, and in t the best start for the next subproblem.
+   !> Leaves F(z) in `f`, and in t the best start for the next subproblem.
    subroutine solve_scenario(self, sigma, steps, passed)
       type(scenario_t), intent(inout) :: self
       real(dp), intent(in) :: sigma
@@ -80,34 +80,35 @@ contains
       self%z = self%w_hat
       limit = merge(10*max_newton_steps, max_contractions, self%newton)
       do while (.not. passed .and. steps < limit)
-         call contract(self)
+         call fixed_point_step(self)
          steps = steps + 1
          call test_pair(self, sigma, steps, passed)
       end do
-      if (.not. self%newton) self%t = self%t + self%defect
+      if (.not. self%newton) self%t = self%t + self%residual
    end subroutine solve_scenario
 
-   !> F(z), w_hat and the defect, from t.
+   !> F(z), w_hat and the residual, from t.
    pure subroutine evaluate(self)
       type(scenario_t), intent(inout) :: self
 
-      call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%force)
-      call shift(self%n, self%q, self%v, self%give, self%force, self%y)
-      call project_capped(self%n, self%groups, self%y, self%give, self%lower, self%upper, &
-                          self%starts, self%members, self%caps, self%w_hat, self%moves, &
+      call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%f)
+      call shift(self%n, self%q, self%v, self%r_inverse, self%f, self%y)
+      call project_capped(self%n, self%groups, self%y, self%r_inverse, self%lower, self%upper, &
+                          self%starts, self%members, self%caps, self%w_hat, self%slopes, &
                           self%is_capped)
-      call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%w_hat, self%defect)
-      self%defect = self%defect - self%t
+      call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%w_hat, self%residual)
+      self%residual = self%residual - self%t
    end subroutine evaluate
 
-   pure subroutine shift(n, q, v, give, force, y)
+   !> Adds q to U M t, which gives F(z), and sets y = v - F(z) / r.
+   pure subroutine shift(n, q, v, r_inverse, f, y)
       integer, value, intent(in) :: n
-      real(dp), intent(in) :: q(n), v(n), give(n)
-      real(dp), intent(inout) :: force(n)
+      real(dp), intent(in) :: q(n), v(n), r_inverse(n)
+      real(dp), intent(inout) :: f(n)
       real(dp), intent(out) :: y(n)
 
-      force = force + q
-      y = v - give*force
+      f = f + q
+      y = v - r_inverse*f
    end subroutine shift
 
    !> Sets x_hat. The two vectors of (8) have the same joint norm as x_k - x_hat and x_k - w_hat,
@@ -115,60 +116,61 @@ contains
    pure subroutine test_pair(self, sigma, steps, passed)
       type(scenario_t), intent(inout) :: self
       real(dp), intent(in) :: sigma
-      integer, intent(in) :: steps !! rounding is an excuse only after a real attempt
+      integer, intent(in) :: steps !! rounding is allowed for only after the second
       logical, intent(out) :: passed
 
       real(dp) :: error, allowed
 
       associate (n => self%n, change => self%column, terms => self%y)
-         call times_um(n, self%k, self%low_rank, self%u, self%m, self%defect, self%mt, change)
-         call compare(n, self%x_k, self%w_hat, self%give, change, self%x_hat, terms)
-         error = dot(n, change, self%give)
+         call times_um(n, self%k, self%low_rank, self%u, self%m, self%residual, self%mt, change)
+         call compare(n, self%x_k, self%w_hat, self%r_inverse, change, self%x_hat, terms)
+         error = dot(n, change, self%r_inverse)
          allowed = sigma**2*dot(n, terms, self%r)
          if (error > allowed .and. steps > 1) then
-            allowed = allowed + (rounding*max(1.0_dp, self%lipschitz))**2 &
-                      *sum(self%r*self%w_hat**2 + self%moves*self%q**2)
+            allowed = allowed &
+                      + (rounding*max(1.0_dp, self%lipschitz))**2*sum(self%r*self%w_hat**2 &
+                  + self%slopes*self%q**2)
          end if
       end associate
       passed = is_finite(allowed) .and. error <= allowed
    end subroutine test_pair
 
    !> From F(w_hat) - F(z) in `change`: x_hat, and the squares that the two sides of (8) weight.
-   pure subroutine compare(n, x_k, w_hat, give, change, x_hat, step)
+   pure subroutine compare(n, x_k, w_hat, r_inverse, change, x_hat, step)
       integer, value, intent(in) :: n
-      real(dp), intent(in) :: x_k(n), w_hat(n), give(n)
+      real(dp), intent(in) :: x_k(n), w_hat(n), r_inverse(n)
       real(dp), intent(inout) :: change(n)
       real(dp), intent(out) :: x_hat(n), step(n)
 
-      x_hat = w_hat - give*change
+      x_hat = w_hat - r_inverse*change
       step = (x_k - x_hat)**2 + (x_k - w_hat)**2
       change = change**2
    end subroutine compare
 
    !> A step of the fixed-point algorithm: z <- w_hat, as in (22), where that contracts.
    !> Otherwise a shorter projected step, which contracts for every monotone F.
-   pure subroutine contract(self)
+   pure subroutine fixed_point_step(self)
       type(scenario_t), intent(inout) :: self
 
       real(dp) :: length
 
       if (self%lipschitz < 1) then
-         self%t = self%t + self%defect
+         self%t = self%t + self%residual
       else
          length = merge(2/(2 + self%lipschitz), 1/(1 + self%lipschitz**2), self%symmetric)
          call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%z, self%t)
-         call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%force)
-         call shift(self%n, self%q, self%v, self%give, self%force, self%y)
+         call times_um(self%n, self%k, self%low_rank, self%u, self%m, self%t, self%mt, self%f)
+         call shift(self%n, self%q, self%v, self%r_inverse, self%f, self%y)
          self%y = self%z + length*(self%y - self%z)
-         call project_capped(self%n, self%groups, self%y, self%give, self%lower, self%upper, &
-                             self%starts, self%members, self%caps, self%z, self%moves, &
+         call project_capped(self%n, self%groups, self%y, self%r_inverse, self%lower, self%upper, &
+                             self%starts, self%members, self%caps, self%z, self%slopes, &
                              self%is_capped)
          call times_u_transposed(self%n, self%k, self%low_rank, self%u, self%z, self%t)
       end if
       call evaluate(self)
-   end subroutine contract
+   end subroutine fixed_point_step
 
-   !> A semismooth Newton step on the defect, with a search along it: undamped, it cycles.
+   !> A semismooth Newton step on the residual, with a line search, since full steps can cycle.
    subroutine newton_step(self, moved)
       type(scenario_t), intent(inout) :: self
       logical, intent(out) :: moved
@@ -178,7 +180,7 @@ contains
       else
          call dense_jacobian(self)
       end if
-      self%step = self%defect
+      self%step = self%residual
       call solve_general(self%library, self%k, 1, self%k, self%jacobian, self%step, self%pivots, &
                          moved)
       if (.not. moved) return
@@ -186,11 +188,11 @@ contains
       if (self%symmetric) then
          call search_potential(self, moved)
       else
-         call search_defect(self)
+         call search_residual(self)
       end if
    end subroutine newton_step
 
-   !> For a symmetric M, -M defect is the gradient of a convex potential. With a weak proximal
+   !> For a symmetric M, -M residual is the gradient of a convex potential. With a weak proximal
    !> term that is nearly a quadratic with kinks, so the next trial goes where the tangent
    !> quadratics at the two ends of the bracket meet.
    pure subroutine search_potential(self, moved)
@@ -199,21 +201,21 @@ contains
 
       real(dp), parameter :: margin = 0.02_dp, curvature = 0.5_dp
       real(dp) :: first(3), low(3), high(3), now(3) !! a length, and the value and slope there
-      real(dp) :: bend, width, fraction
+      real(dp) :: second_derivative, width, fraction
       integer :: trial
 
-      call times_m(self%k, self%m, self%step, self%pull)
-      first = [0.0_dp, potential(self), -dot(self%k, self%pull, self%defect)]
+      call times_m(self%k, self%m, self%step, self%m_step)
+      first = [0.0_dp, potential(self), -dot(self%k, self%m_step, self%residual)]
       moved = first(3) < 0
       if (.not. moved) return
-      bend = dot(self%k, self%pull, self%step)
+      second_derivative = dot(self%k, self%m_step, self%step)
       low = first
       high = first
       now(1) = 1
       do trial = 1, max_trials
          self%t = self%base + now(1)*self%step
          call evaluate(self)
-         now(3) = -dot(self%k, self%pull, self%defect)
+         now(3) = -dot(self%k, self%m_step, self%residual)
          if (now(3) <= -sufficient_decrease*first(3) .and. (trial == 1 .or. now(3) &
                >= curvature*first(3))) return
          now(2) = potential(self)
@@ -225,8 +227,8 @@ contains
             low = now
          end if
          width = high(1) - low(1)
-         fraction = ((low(2) - high(2))/width + high(3) - bend*width/2) &
-                    /max(high(3) - low(3) - bend*width, tiny(1.0_dp))
+         fraction = ((low(2) - high(2))/width + high(3) - second_derivative*width/2) &
+                    /max(high(3) - low(3) - second_derivative*width, tiny(1.0_dp))
          if (.not. (fraction > 0 .and. fraction < 1)) fraction = low(3)/(low(3) - high(3))
          now(1) = low(1) + width*min(max(fraction, margin), 1 - margin)
       end do
@@ -238,31 +240,33 @@ contains
 
       integer :: i
 
-      potential = -sum(self%w_hat*self%force + self%r*(self%w_hat - self%v)**2/2)
+      potential = -sum(self%w_hat*self%f + self%r*(self%w_hat - self%v)**2/2)
       do i = 1, self%k
          potential = potential + self%t(i)*dot(self%k, self%m(:, i), self%t)/2
       end do
    end function potential
 
-   !> Halves the step until the defect falls. If it never does, a short step leaves the kink.
-   pure subroutine search_defect(self)
+   !> Halves the step until the residual falls. If it never does, the short step moves t off the
+   !> kink.
+   pure subroutine search_residual(self)
       type(scenario_t), intent(inout) :: self
 
       integer, parameter :: max_halvings = 12
       real(dp) :: first, length
       integer :: trial
 
-      first = dot(self%k, self%defect, self%defect)
+      first = dot(self%k, self%residual, self%residual)
       length = 1
       do trial = 1, max_halvings
          self%t = self%base + length*self%step
          call evaluate(self)
-         if (dot(self%k, self%defect, self%defect) <= (1 - sufficient_decrease*length)*first) return
+         if (dot(self%k, self%residual, self%residual) &
+             <= (1 - sufficient_decrease*length)*first) return
          length = length/2
       end do
-   end subroutine search_defect
+   end subroutine search_residual
 
-   !> I + U'D U M, where D is the derivative of w_hat with respect to -F: `moves` on the diagonal,
+   !> I + U'D U M, where D is the derivative of w_hat with respect to -F: `slopes` on the diagonal,
    !> less a term of rank one for each group that is at its cap.
    pure subroutine low_rank_jacobian(self)
       type(scenario_t), intent(inout) :: self
@@ -270,9 +274,9 @@ contains
       real(dp) :: total
       integer :: a, b, g, i, j
 
-      associate (n => self%n, k => self%k, gram => self%gram, sums => self%pull)
+      associate (n => self%n, k => self%k, gram => self%gram, sums => self%group_sum)
          do a = 1, k
-            self%column = self%moves*self%u(:, a)
+            self%column = self%slopes*self%u(:, a)
             do b = 1, a
                gram(a, b) = dot(n, self%column, self%u(:, b))
                gram(b, a) = gram(a, b)
@@ -284,8 +288,8 @@ contains
             sums = 0
             do i = self%starts(g) + 1, self%starts(g + 1)
                j = self%members(i)
-               total = total + self%moves(j)
-               sums = sums + self%moves(j)*self%u(j, :)
+               total = total + self%slopes(j)
+               sums = sums + self%slopes(j)*self%u(j, :)
             end do
             if (total <= 0) cycle
             do a = 1, k
@@ -309,19 +313,19 @@ contains
       integer :: b, g, i, j
 
       do b = 1, self%n
-         self%jacobian(:, b) = self%moves*self%m(b, :)
+         self%jacobian(:, b) = self%slopes*self%m(b, :)
          do g = 1, self%groups
             if (.not. self%is_capped(g)) cycle
             total = 0
             mean = 0
             do i = self%starts(g) + 1, self%starts(g + 1)
-               total = total + self%moves(self%members(i))
+               total = total + self%slopes(self%members(i))
                mean = mean + self%jacobian(self%members(i), b)
             end do
             if (total <= 0) cycle
             do i = self%starts(g) + 1, self%starts(g + 1)
                j = self%members(i)
-               self%jacobian(j, b) = self%jacobian(j, b) - self%moves(j)*mean/total
+               self%jacobian(j, b) = self%jacobian(j, b) - self%slopes(j)*mean/total
             end do
          end do
          self%jacobian(b, b) = self%jacobian(b, b) + 1

@@ -1,7 +1,7 @@
 !> The subproblems of all affine scenarios with linear rows, shared among threads.
 module scenario_batch
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
-   use affine_scenario, only: adopt_matrices, find_pair, member_t
+   use affine_scenario, only: find_pair, scenario_state_t, set_matrices
    use engine, only: allocate_engine, engine_t
    use host, only: host_t, is_halted
    use kinds, only: dp
@@ -14,8 +14,7 @@ module scenario_batch
    private
    public :: scenario_batch_t, batch_record_t, open_batch, solve_scenario_batch
 
-   !> The matrices are block diagonal, and the other
-   !> arrays list one scenario after another.
+   !> The matrices are block diagonal, and the other arrays list one scenario after another.
    type, bind(c) :: batch_record_t
       integer(c_int) :: n, count, symmetric, threads
       real(dp) :: length !! of a fixed-point step; 0 for Newton's method
@@ -29,7 +28,7 @@ module scenario_batch
 
    type :: scenario_batch_t
       type(batch_record_t), pointer :: record
-      type(member_t), allocatable :: members(:)
+      type(scenario_state_t), allocatable :: scenarios(:)
       integer, pointer, contiguous :: starts(:)
       real(dp), pointer, contiguous, dimension(:, :) :: q, lower, upper, x
       real(dp), pointer, contiguous, dimension(:) :: row_lower, row_upper, y
@@ -63,11 +62,11 @@ contains
          call c_f_pointer(record%row_lower, self%row_lower, [m])
          call c_f_pointer(record%row_upper, self%row_upper, [m])
          call c_f_pointer(record%y, self%y, [m])
-         allocate (self%members(count), stat=status)
+         allocate (self%scenarios(count), stat=status)
          do s = 1, count
             if (status /= 0) return
-            call adopt_matrices(self%members(s), record%matrix, record%rows, (s - 1)*n, n, &
-                                self%starts(s), self%starts(s + 1) - self%starts(s), status)
+            call set_matrices(self%scenarios(s), record%matrix, record%rows, (s - 1)*n, n, &
+                              self%starts(s), self%starts(s + 1) - self%starts(s), status)
          end do
       end associate
    end subroutine open_batch
@@ -90,25 +89,26 @@ contains
       class(batch_job_t), intent(in) :: self
       type(queue_t), intent(inout) :: queue
 
-      type(engine_t) :: own
+      type(engine_t) :: solver
 
       do while (take_item(queue))
          associate (s => queue%item, outcome => self%outcomes(queue%item))
             outcome = interrupted
-            if (.not. is_halted(queue%timer)) call select_scenario(self%batch, s, own, outcome)
+            if (.not. is_halted(queue%timer)) call select_scenario(self%batch, s, solver, outcome)
             if (outcome /= accepted) cycle
-            own%timer = queue%timer
-            call solve_scenario(self%batch, s, own, self%z(:, s), self%x_k(:, s), self%r(:, s), &
-                                self%sigma, self%w_hat(:, s), self%d(:, s), self%e(:, s), outcome)
-            queue%timer = own%timer
+            solver%timer = queue%timer
+            call solve_scenario(self%batch, s, solver, self%z(:, s), self%x_k(:, s), &
+                                self%r(:, s), self%sigma, self%w_hat(:, s), self%d(:, s), &
+                                self%e(:, s), outcome)
+            queue%timer = solver%timer
          end associate
       end do
    end subroutine work
 
-   subroutine solve_scenario(self, s, own, z, x_k, r, sigma, w_hat, d, e, outcome)
+   subroutine solve_scenario(self, s, solver, z, x_k, r, sigma, w_hat, d, e, outcome)
       type(scenario_batch_t), intent(inout) :: self
       integer, intent(in) :: s
-      type(engine_t), intent(inout) :: own
+      type(engine_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: z(:), x_k(:), r(:)
       real(dp), intent(in) :: sigma
       real(dp), contiguous, intent(out) :: w_hat(:), d(:), e(:)
@@ -117,41 +117,41 @@ contains
       associate (n => size(z), shared => size(x_k))
          e(:shared) = x_k
          e(shared + 1:) = z(shared + 1:)
-         call find_pair(self%members(s), own, self%q(:, s), z, e, r, sigma, self%record%length, &
-                        d, outcome)
-         w_hat = own%trial(:n)
+         call find_pair(self%scenarios(s), solver, self%q(:, s), z, e, r, sigma, &
+                        self%record%length, d, outcome)
+         w_hat = solver%trial(:n)
          e = e - w_hat
          d = e + d
          if (outcome /= accepted) return
-         self%x(:, s) = own%trial(:n)
-         self%y(self%starts(s) + 1:self%starts(s + 1)) = own%trial(n + 1:)
+         self%x(:, s) = solver%trial(:n)
+         self%y(self%starts(s) + 1:self%starts(s + 1)) = solver%trial(n + 1:)
       end associate
    end subroutine solve_scenario
 
    !> Gives the thread's engine the size, the limits and the last solution of a scenario.
-   subroutine select_scenario(self, s, own, status)
+   subroutine select_scenario(self, s, solver, status)
       type(scenario_batch_t), intent(in) :: self
       integer, intent(in) :: s
-      type(engine_t), intent(inout) :: own
+      type(engine_t), intent(inout) :: solver
       integer, intent(out) :: status
 
       logical :: fits
 
       status = 0
       associate (n => self%record%n, first => self%starts(s) + 1, last => self%starts(s + 1))
-         fits = allocated(own%active_set%step)
-         if (fits) fits = own%problem%m == last - first + 1
-         if (.not. fits) call allocate_engine(own, n, last - first + 1, status)
+         fits = allocated(solver%active_set%step)
+         if (fits) fits = solver%problem%m == last - first + 1
+         if (.not. fits) call allocate_engine(solver, n, last - first + 1, status)
          if (status /= 0) return
-         own%problem%library = self%record%lapack
-         own%problem%symmetric = self%record%symmetric /= 0
-         own%problem%monotone = .false.
-         own%problem%lower(:n) = self%lower(:, s)
-         own%problem%upper(:n) = self%upper(:, s)
-         own%problem%lower(n + 1:) = self%row_lower(first:last)
-         own%problem%upper(n + 1:) = self%row_upper(first:last)
-         own%trial(:n) = self%x(:, s)
-         own%trial(n + 1:) = self%y(first:last)
+         solver%problem%library = self%record%lapack
+         solver%problem%symmetric = self%record%symmetric /= 0
+         solver%problem%monotone = .false.
+         solver%problem%lower(:n) = self%lower(:, s)
+         solver%problem%upper(:n) = self%upper(:, s)
+         solver%problem%lower(n + 1:) = self%row_lower(first:last)
+         solver%problem%upper(n + 1:) = self%row_upper(first:last)
+         solver%trial(:n) = self%x(:, s)
+         solver%trial(n + 1:) = self%y(first:last)
       end associate
    end subroutine select_scenario
 

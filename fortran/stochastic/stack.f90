@@ -60,77 +60,77 @@ contains
       class(stack_job_t), intent(in) :: self
       type(queue_t), intent(inout) :: queue
 
-      type(scenario_t) :: one
+      type(scenario_t) :: current
       real(dp), pointer, contiguous :: t(:, :)
       logical :: passed
       integer :: s, status
 
       associate (given => self%stack, shared => size(self%x_k, 1), steps => self%outcomes)
          call c_f_pointer(given%t, t, [given%k, given%count])
-         call prepare(given, given%n, one, status)
+         call prepare(given, given%n, current, status)
          do while (take_item(queue))
             s = queue%item
             call check_timer(queue%timer)
             steps(s) = merge(out_of_time, out_of_memory, status == 0)
             if (status /= 0 .or. queue%timer%expired) cycle
             if (is_aborted(given%host)) cycle
-            call select_scenario(given, s, self%r(:, s), one)
-            one%v = self%z(:, s)
-            one%x_k(:shared) = self%x_k(:, s)
-            one%x_k(shared + 1:) = self%z(shared + 1:, s)
-            one%t = t(:, s)
-            call solve_scenario(one, self%sigma, steps(s), passed)
+            call select_scenario(given, s, self%r(:, s), current)
+            current%v = self%z(:, s)
+            current%x_k(:shared) = self%x_k(:, s)
+            current%x_k(shared + 1:) = self%z(shared + 1:, s)
+            current%t = t(:, s)
+            call solve_scenario(current, self%sigma, steps(s), passed)
             if (.not. passed) steps(s) = failed
-            t(:, s) = one%t
-            self%w_hat(:, s) = one%w_hat
-            self%d(:, s) = one%x_k - one%x_hat
-            self%e(:, s) = one%x_k - one%w_hat
+            t(:, s) = current%t
+            self%w_hat(:, s) = current%w_hat
+            self%d(:, s) = current%x_k - current%x_hat
+            self%e(:, s) = current%x_k - current%w_hat
          end do
       end associate
    end subroutine work
 
-   subroutine prepare(self, n, one, status)
+   subroutine prepare(self, n, current, status)
       type(stack_t), intent(in) :: self
       integer, intent(in) :: n
-      type(scenario_t), intent(inout) :: one
+      type(scenario_t), intent(inout) :: current
       integer, intent(out) :: status
 
-      one%n = n
-      one%k = self%k
-      one%groups = self%groups
-      one%low_rank = self%low_rank /= 0
-      one%symmetric = self%symmetric /= 0
-      one%newton = self%newton /= 0
-      one%library = self%lapack
-      call c_f_pointer(self%starts, one%starts, [self%groups + 1])
-      call c_f_pointer(self%members, one%members, [one%starts(self%groups + 1)])
-      call allocate_scenario(one, status)
+      current%n = n
+      current%k = self%k
+      current%groups = self%groups
+      current%low_rank = self%low_rank /= 0
+      current%symmetric = self%symmetric /= 0
+      current%newton = self%newton /= 0
+      current%library = self%lapack
+      call c_f_pointer(self%starts, current%starts, [self%groups + 1])
+      call c_f_pointer(self%members, current%members, [current%starts(self%groups + 1)])
+      call allocate_scenario(current, status)
    end subroutine prepare
 
-   subroutine select_scenario(self, s, r, one)
+   subroutine select_scenario(self, s, r, current)
       type(stack_t), intent(in) :: self
       integer, intent(in) :: s
-      type(scenario_t), intent(inout) :: one
-      real(dp), intent(in) :: r(one%n)
+      type(scenario_t), intent(inout) :: current
+      real(dp), intent(in) :: r(current%n)
 
       real(dp), pointer, contiguous :: values(:)
       integer :: columns
 
-      columns = merge(one%k, 0, one%low_rank)
-      call select_part(self%m, one%k**2, s, values)
-      one%m(1:one%k, 1:one%k) => values
-      call select_part(self%u, one%n*columns, s, values)
-      one%u(1:one%n, 1:columns) => values
-      call select_part(self%q, one%n, s, one%q)
-      call select_part(self%lower, one%n, s, one%lower)
-      call select_part(self%upper, one%n, s, one%upper)
-      call select_part(self%caps, one%groups, s, one%caps)
-      one%r = r
-      one%give = 1/r
-      call select_part(self%first_r, one%n, s, values)
-      one%lipschitz = largest_product(one%n, values, one%give)
+      columns = merge(current%k, 0, current%low_rank)
+      call select_part(self%m, current%k**2, s, values)
+      current%m(1:current%k, 1:current%k) => values
+      call select_part(self%u, current%n*columns, s, values)
+      current%u(1:current%n, 1:columns) => values
+      call select_part(self%q, current%n, s, current%q)
+      call select_part(self%lower, current%n, s, current%lower)
+      call select_part(self%upper, current%n, s, current%upper)
+      call select_part(self%caps, current%groups, s, current%caps)
+      current%r = r
+      current%r_inverse = 1/r
+      call select_part(self%first_r, current%n, s, values)
+      current%lipschitz = largest_product(current%n, values, current%r_inverse)
       call select_part(self%lipschitz, 1, s, values)
-      one%lipschitz = one%lipschitz*values(1)
+      current%lipschitz = current%lipschitz*values(1)
    end subroutine select_scenario
 
    pure real(dp) function largest_product(n, a, b) result(largest)

@@ -62,7 +62,7 @@ def failures():
     assert solve().success
 
 
-def proofs():
+def certificates():
     for seed in range(40):
         scenarios, stages, *_ = random_tree(seed)
         serial = hp.solve_svi(scenarios, stages)

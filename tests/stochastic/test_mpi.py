@@ -19,7 +19,7 @@ def on_two_ranks(*command):
     )
 
 
-@pytest.mark.parametrize("part", ["answers", "failures", "proofs"])
+@pytest.mark.parametrize("part", ["answers", "failures", "certificates"])
 def test_two_ranks(part):
     run = on_two_ranks(sys.executable, Path(__file__).with_name("ranks.py"), part)
     assert run.stdout.count("ok") == 2, run.stderr

@@ -81,8 +81,8 @@ def test_planted_lcp(method, stacked):
     half = x.shape[1] // 2
     result = hp.solve_svi(lcp(matrices, q, p, stacked), [half, half], method=method)
     assert result.x == approx(x, abs=1e-4)
-    force = (matrices @ result.x[..., None])[..., 0] + q + result.w
-    assert abs(np.minimum(result.x, force)).max() <= 2e-6
+    value = (matrices @ result.x[..., None])[..., 0] + q + result.w
+    assert abs(np.minimum(result.x, value)).max() <= 2e-6
     assert abs(p @ result.w).max() < 1e-10
 
 
@@ -178,7 +178,7 @@ def test_threads_do_not_change_the_result():
 
 
 @both_methods
-def test_functions_and_curved_rows(method):
+def test_functions_and_nonlinear_rows(method):
     ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac=lambda x: 2 * x)
 
     def gradient(x, target):
@@ -212,8 +212,8 @@ def test_a_scenario_that_is_unbounded_alone(stacked, method):
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
 @both_ways
 def test_units(stacked, unit, method):
-    for force, length in ((unit, 1), (1, unit)):
-        m, q = force / length * np.array([[[1]], [[9]]]), force * np.array([[0], [-90]])
+    for f_scale, length in ((unit, 1), (1, unit)):
+        m, q = f_scale / length * np.array([[[1]], [[9]]]), f_scale * np.array([[0], [-90]])
         result = hp.solve_svi(lcp(m, q, [0.5, 0.5], stacked), [1], method=method)
         assert result.success
         assert result.x / length == approx(np.full((2, 1), 9), abs=1e-4)

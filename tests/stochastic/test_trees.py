@@ -101,9 +101,9 @@ def test_the_bound_rises_to_the_optimum():
     early = hp.solve_svi(game.scenarios(), game.stages, options={"maxiter": 20})
     best = hp.solve_svi(game.scenarios(), game.stages).fun
     assert best - 0.05 * abs(best) < early.lower_bound <= best
-    apart = hp.StackedScenarios([[[0]], [[2]]], [[-100], [0]], [0.5, 0.5], lower=0)
+    one_unbounded = hp.StackedScenarios([[[0]], [[2]]], [[-100], [0]], [0.5, 0.5], lower=0)
     options = {"time_limit": 0}
-    assert hp.solve_svi(apart, [1], method="newton", options=options).lower_bound == -np.inf
+    assert hp.solve_svi(one_unbounded, [1], method="newton", options=options).lower_bound == -np.inf
 
 
 @both_ways
@@ -212,7 +212,7 @@ def test_balls_that_do_not_meet(gap, status):
 
 @both_ways
 def test_a_rotation_is_not_unbounded(method):
-    """F pulls for ever along the ray of the first steps, yet there is a solution."""
+    """F'd is negative all along the ray of the first steps, yet there is a solution."""
     spin = hp.StackedScenarios([[0, 1e-3], [-1e-3, 0]], [[-1, 0], [-3, 0]], [0.5, 0.5])
     result = hp.solve_svi(spin, [2], method=method)
     assert result.success and result.x[0] == approx([0, 2000], abs=1e-2)

@@ -140,8 +140,8 @@ def test_steps_with_a_regularizer_that_is_not_quadratic_satisfy_2_2(hess):
     )
     assert result.x == approx([2, 1])
     for k, (old, new) in enumerate(pairwise(points[:-1])):
-        force = F(new) + chi[min(k, 2)] * (np.sinh(new) - np.sinh(old))
-        assert abs(np.minimum(new, force)).max() <= 1e-9
+        residual = F(new) + chi[min(k, 2)] * (np.sinh(new) - np.sinh(old))
+        assert abs(np.minimum(new, residual)).max() <= 1e-9
 
 
 @pytest.mark.parametrize(

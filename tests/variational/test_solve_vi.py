@@ -56,8 +56,8 @@ def test_reference_problems(name, method, solves):
     problem, answer, counts = REFERENCE[name]
     result = hp.solve_vi(**problem, method=method, tol=1e-8)
     assert result.success
-    force = problem["F"](result.x)
-    assert kkt_error(result, force, problem["bounds"], problem.get("constraints", ())) <= 1e-8
+    value = problem["F"](result.x)
+    assert kkt_error(result, value, problem["bounds"], problem.get("constraints", ())) <= 1e-8
     assert answer is None or result.x == approx(answer, abs=1e-6)
     if reference := counts[METHODS.index(method)]:
         assert result.nit <= 2 * reference[0]
@@ -112,12 +112,12 @@ def test_planted(seed, method):
 
 @every_method
 @pytest.mark.parametrize(
-    ("force", "length", "row"), [(1e-12, 1, 1), (1e12, 1, 1e-9), (1, 1e-8, 1), (1, 1e8, 1e6)]
+    ("f_scale", "length", "row"), [(1e-12, 1, 1), (1e12, 1, 1e-9), (1, 1e-8, 1), (1, 1e8, 1e6)]
 )
-def test_units(method, force, length, row):
+def test_units(method, f_scale, length, row):
     F, rows = AVI4["F"], AVI4["constraints"]
     result = hp.solve_vi(
-        hp.Affine(force * F.M / length, force * F.q),
+        hp.Affine(f_scale * F.M / length, f_scale * F.q),
         np.zeros(4),
         bounds=Bounds(0),
         method=method,

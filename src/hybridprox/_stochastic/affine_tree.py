@@ -23,24 +23,28 @@ from .sets import Sets, block_diagonal
 @dataclass(frozen=True)
 class AffineTree:
     sets: Sets
-    #: Block diagonal; None for zero.
-    top: Matrix | None
+    #: Of F: block diagonal, or None for zero.
+    jacobian: Matrix | None
     q: Array
     symmetric: bool
-    #: For each variable, one of the user's whose stage it has. Any extra variables come last.
-    peers: Indices
+    #: For each variable, the index of a user's variable of the same stage. Extra ones come last.
+    same_stage_as: Indices
 
     @classmethod
-    def flat(cls, sets: Sets) -> "AffineTree":
+    def feasibility(cls, sets: Sets) -> "AffineTree":
         """With F = 0."""
         return cls(sets, None, np.zeros(sets.lower.shape), True, np.arange(sets.lower.shape[1]))
 
     @property
     def entries(self) -> int:
-        return int(self.sets.matrix.nnz + (0 if self.top is None else self.top.nnz))
+        return int(self.sets.matrix.nnz + (0 if self.jacobian is None else self.jacobian.nnz))
 
-    def forces(self, x: Array) -> Array:
-        return self.q if self.top is None else self.q + (self.top @ x.ravel()).reshape(x.shape)
+    def operator_values(self, x: Array) -> Array:
+        return (
+            self.q
+            if self.jacobian is None
+            else self.q + (self.jacobian @ x.ravel()).reshape(x.shape)
+        )
 
 
 def is_symmetric(matrix: Matrix) -> bool:
@@ -54,7 +58,7 @@ def is_affine(scenario: Scenario, constraints: list[Any]) -> bool:
     )
 
 
-def whose(index: int, n: int) -> str:
+def scenario_note(index: int, n: int) -> str:
     """A note on an error in the input."""
     return f"This is scenario {index}; `stages` gives it {n} variables."
 
@@ -79,17 +83,17 @@ def join_listed(
                 size = matrices[key].shape[0]
                 limits.append(checks.as_limits(name, constraint.lb, constraint.ub, size))
     except (ValueError, TypeError) as error:
-        error.add_note(whose(index, n))
+        error.add_note(scenario_note(index, n))
         raise
     box = np.array([boxes[id(scenario.bounds)] for scenario in scenarios]).reshape(-1, 2, n)
     matrix, starts = block_diagonal([[matrices[id(c.A)] for c in rows] for rows in constraints], n)
     row_lower, row_upper = map(np.concatenate, zip(*limits, strict=True))
     sets = Sets(box[:, 0].copy(), box[:, 1].copy(), matrix, starts, row_lower, row_upper)
-    tops, top = [[scenario.F.M] for scenario in scenarios], None
-    if any(map(count_entries, {id(M): M for (M,) in tops}.values())):
-        top, _ = block_diagonal(tops, n)
+    blocks, jacobian = [[scenario.F.M] for scenario in scenarios], None
+    if any(map(count_entries, {id(M): M for (M,) in blocks}.values())):
+        jacobian, _ = block_diagonal(blocks, n)
     q = np.array([scenario.F.q for scenario in scenarios]).reshape(-1, n)
-    return AffineTree(sets, top, q, top is None or is_symmetric(top), np.arange(n))
+    return AffineTree(sets, jacobian, q, jacobian is None or is_symmetric(jacobian), np.arange(n))
 
 
 def stacked_sets(data: StackedScenarios, lifted: bool = False) -> Sets:
@@ -112,13 +116,17 @@ def stacked_sets(data: StackedScenarios, lifted: bool = False) -> Sets:
 def join_stacked(data: StackedScenarios) -> AffineTree:
     """U M U' would be dense. With t = U'x as variables, M acts on those alone."""
     count, n, k = len(data), data._q.shape[1], data._u.shape[1]
-    peers = np.full(k, n - 1)
+    same_stage_as = np.full(k, n - 1)
     if len(data._u) == 1:  # a sum of shared variables is shared
-        peers = ((data._u[0] != 0) * np.arange(n)).max(axis=1, initial=0)
-    top = _diagonal_of_stack(data._m, count, n if k else 0, n + k, n if k else 0)
+        same_stage_as = ((data._u[0] != 0) * np.arange(n)).max(axis=1, initial=0)
+    jacobian = _diagonal_of_stack(data._m, count, n if k else 0, n + k, n if k else 0)
     q = _widened(data._q, count, k, 0)
     return AffineTree(
-        stacked_sets(data, True), top if top.nnz else None, q, data._symmetric, np.r_[:n, peers]
+        stacked_sets(data, True),
+        jacobian if jacobian.nnz else None,
+        q,
+        data._symmetric,
+        np.r_[:n, same_stage_as],
     )
 
 

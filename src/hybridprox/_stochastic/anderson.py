@@ -30,7 +30,7 @@ class Anderson:
         k = min(self._count, self.memory)
         np.subtract(plain, last[0], out=self._dg[slot])
         newest = np.subtract(f, last[1], out=self._df[slot])
-        *products, square = metric.tree.team.sum(
+        *products, square = metric.tree.communicator.sum(
             [*metric.products(self._df[:k], f), metric.inner(newest, newest)]
         )
         # The new column of the Gram matrix is the change in the products with f.
@@ -42,4 +42,4 @@ class Anderson:
         if not 0 < damping < np.inf:
             return None
         coefficients = np.linalg.lstsq(gram + damping * np.eye(k), products)[0]
-        return metric.less(plain, self._dg[:k], coefficients)
+        return metric.subtract(plain, self._dg[:k], coefficients)

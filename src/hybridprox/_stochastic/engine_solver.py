@@ -35,8 +35,10 @@ class EngineSolver:
         self.starts, self._x, self._y = sets.starts, sets.clip(x0), np.zeros(sets.starts[-1])
         work = x0.size + self._y.size + data.entries
         threads = min(threads, 1 + work // WORK_OF_A_THREAD)
-        self._top = sparse.csr_array((x0.size, x0.size)) if data.top is None else data.top
-        self._views = view_of(self._top), view_of(sets.matrix)
+        self._jacobian = (
+            sparse.csr_array((x0.size, x0.size)) if data.jacobian is None else data.jacobian
+        )
+        self._views = view_of(self._jacobian), view_of(sets.matrix)
         limits = sets.lower, sets.upper, sets.row_lower, sets.row_upper
         arrays = sets.starts.astype(np.intc), data.q, *limits, self._x, self._y
         self._arrays = [np.ascontiguousarray(array) for array in arrays]
@@ -49,38 +51,38 @@ class EngineSolver:
             raise out_of_memory(self._record.host)
         self._closer = Closer(_core.batch_close, self._handle)
 
-    def stiffness(self) -> Array:
-        """From the units in which the engine would solve all scenarios at once."""
+    def curvature(self) -> Array:
+        """From the equilibration of all scenarios together."""
         data, x = self.data, self._x
         if not x.size:
             return np.ones(x.shape)
         matrix = data.sets.matrix
         position = np.append(x, matrix @ x.ravel())
-        units = equilibrate(
-            self._top, matrix, data.forces(x).ravel(), position, *data.sets.limits()
+        scaling = equilibrate(
+            self._jacobian, matrix, data.operator_values(x).ravel(), position, *data.sets.limits()
         )
-        return units.variables.reshape(x.shape) ** -2.0
+        return scaling.variables.reshape(x.shape) ** -2.0
 
     def prepare(self, r: Array) -> float:
-        self._first_r, self._lipschitz = r, lipschitz_bound(self._top, r)
+        self._first_r, self._lipschitz = r, lipschitz_bound(self._jacobian, r)
         return self._lipschitz
 
     def solve(self, z: Array, x_k: Array, r: Array, sigma: float, seconds: float) -> Pairs:
         if not z.size:
             return Pairs(z, z, z, self._y)
         if not self.newton:
-            softness = float((self._first_r / r).max())
-            self._record.length = contraction_length(self._lipschitz * softness)
+            r_ratio = float((self._first_r / r).max())
+            self._record.length = contraction_length(self._lipschitz * r_ratio)
         w_hat, d, e, outcomes = _core.batch_solve(
             self._handle, z, x_k.ravel(), x_k.shape[1], r, sigma, seconds
         )
         self._host.raise_pending()
         pairs = Pairs(w_hat, d, e, self._y.copy())
         if outcomes.any():
-            pairs.failure = self._blame(outcomes, seconds)
+            pairs.failure = self._find_cause(outcomes, seconds)
         return pairs
 
-    def _blame(self, outcomes: Array, seconds: float) -> Failure:
+    def _find_cause(self, outcomes: Array, seconds: float) -> Failure:
         if (outcomes == Outcome.OUT_OF_MEMORY).any():
             raise out_of_memory(self._record.host)
         if (outcomes == Outcome.OUT_OF_TIME).any():
@@ -89,12 +91,12 @@ class EngineSolver:
             return Failure(Status.INFEASIBLE, *found)
         return Failure(Status.STALLED, int(outcomes.nonzero()[0][0]))
 
-    def forces(self, x: Array) -> Array:
-        return self.data.forces(x)
+    def operator_values(self, x: Array) -> Array:
+        return self.data.operator_values(x)
 
     def sets(self, x: Array) -> Sets:
         return self.data.sets
 
     def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
         sets = self.data.sets
-        return pairs.y, sets.at_bounds(pairs.w_hat, normal - sets.pull(pairs.y))
+        return pairs.y, sets.at_bounds(pairs.w_hat, normal - sets.jty(pairs.y))

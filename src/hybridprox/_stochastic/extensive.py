@@ -1,8 +1,8 @@
-"""The extensive form: a whole tree of affine scenarios as one problem of the engine.
+"""The extensive form: a whole tree of affine scenarios as one problem of the affine solver.
 
 Each node has one copy of its stage's variables, and each scenario's operator is weighted by its
-probability. The engine weights its central path and its allowances alike, so a scenario is solved
-as well however unlikely it is.
+probability. The solver weights its central path and its tolerances in the same way, so that an
+unlikely scenario is solved as accurately as a likely one.
 """
 
 import math
@@ -29,7 +29,7 @@ BYTES_OF_UNKNOWN, BYTES_OF_ENTRY = 900, 130
 
 class Extensive:
     """`columns` gives each scenario's variables their numbers, which rise with the stage. Results
-    have x, w and z by scenario, and y and the weights of a conflict for one row after another."""
+    have x, w and z by scenario, and y and a Farkas certificate for one row after another."""
 
     def __init__(self, data: AffineTree, p: Array, columns: Indices) -> None:
         self.data, self.p, self.columns = data, p, columns
@@ -47,13 +47,13 @@ class Extensive:
         parts = sets.matrix.data[entries], targets[entries], edges
         self.rows = sparse.csr_array(parts, (self._kept.size, self.size))
         self._row_p = p[sets.owners]
-        self._mass = self.total(np.ones(1))
-        self._row_mass = np.bincount(self._row, self._row_p, self._kept.size)
-        self.top = None
-        if data.top is not None:
-            row = np.repeat(np.arange(place.size), np.diff(data.top.indptr))
-            terms = self._p[row] * data.top.data, (place[row], place[data.top.indices])
-            self.top = sparse.csr_array(terms, (self.size, self.size))
+        self._probability = self.total(np.ones(1))
+        self._row_probability = np.bincount(self._row, self._row_p, self._kept.size)
+        self.jacobian = None
+        if data.jacobian is not None:
+            row = np.repeat(np.arange(place.size), np.diff(data.jacobian.indptr))
+            terms = self._p[row] * data.jacobian.data, (place[row], place[data.jacobian.indices])
+            self.jacobian = sparse.csr_array(terms, (self.size, self.size))
 
     def total(self, values: Array) -> Array:
         """Over the scenarios that share each variable, weighted by their probabilities."""
@@ -61,7 +61,7 @@ class Extensive:
         return np.asarray(sums, float)
 
     def mean(self, values: Array) -> Array:
-        return self.total(values) / self._mass
+        return self.total(values) / self._probability
 
     def solve(
         self, start: Array, tol: float, monitor: Monitor, maxiter: int = _OPTIONS.maxiter
@@ -71,18 +71,19 @@ class Extensive:
             return self._conflict_of_bounds(start)
         limits = self.lower, sets.row_lower[self._kept], self.upper, sets.row_upper[self._kept]
         q, x = self.total(self.data.q), np.clip(0.0, self.lower, self.upper)
-        vectors, (top, rows) = np.concatenate((q, *limits)), stored_forms(self.top, self.rows)
-        solver = AffineSolver(top, rows, self.data.symmetric)
+        vectors = np.concatenate((q, *limits))
+        jacobian, rows = stored_forms(self.jacobian, self.rows)
+        solver = AffineSolver(jacobian, rows, self.data.symmetric)
         solver.has_objective = False
         solver.choose(_OPTIONS, tol)
-        plain, force = top, q / self._mass
-        if self.top is not None:
-            plain = scaled(top, 1 / self._mass, np.ones(self.size))
-            force += plain @ x
-        units = equilibrate(
-            plain, rows, force, np.append(x, rows @ x), *vectors[q.size :].reshape(2, -1)
+        unweighted, value = jacobian, q / self._probability
+        if self.jacobian is not None:
+            unweighted = scaled(jacobian, 1 / self._probability, np.ones(self.size))
+            value += unweighted @ x
+        scaling = equilibrate(
+            unweighted, rows, value, np.append(x, rows @ x), *vectors[q.size :].reshape(2, -1)
         )
-        solver.set_probabilities(np.append(self._mass, self._row_mass), units)
+        solver.set_probabilities(np.append(self._probability, self._row_probability), scaling)
         origin = np.append(self.mean(start), np.zeros(self._kept.size))
         whole = solve_affine_problem(
             solver,
@@ -93,29 +94,35 @@ class Extensive:
             min(maxiter, _OPTIONS.maxiter),
             monitor,
         )
-        if whole.status == Status.UNBOUNDED and self.top is not None and is_indefinite(self.top):
+        if (
+            whole.status == Status.UNBOUNDED
+            and self.jacobian is not None
+            and is_indefinite(self.jacobian)
+        ):
             whole.update(status=Status.STALLED, message=MESSAGES[Status.STALLED])
             del whole["certificate"]  # the certificate assumes monotonicity
-        return self._shared_out(whole)
+        return self._by_scenario(whole)
 
-    def _shared_out(self, whole: Result) -> Result:
-        """A limit that several scenarios set has the same multiplier in each."""
+    def _by_scenario(self, whole: Result) -> Result:
+        """The result by scenario. A limit that several set has the same multiplier in each."""
         sets, columns, x = self.data.sets, self.columns, whole.x[self.columns]
-        y = (whole.y / self._row_mass)[self._row]
-        binds = np.where(
+        y = (whole.y / self._row_probability)[self._row]
+        is_active = np.where(
             whole.z[columns] > 0,
             sets.upper <= self.upper[columns],
             sets.lower >= self.lower[columns],
         )
-        z = (whole.z / self.total(binds))[columns] * binds
-        w = -(self.data.forces(x) + sets.pull(y) + z)
+        z = (whole.z / self.total(is_active))[columns] * is_active
+        w = -(self.data.operator_values(x) + sets.jty(y) + z)
         w = (w - self.mean(w)[columns]) * self._is_shared[columns]
         result = Result(whole, x=x, w=w, y=y, z=z)
         del result["fun"]
         if whole.status == Status.UNBOUNDED:
             result.certificate = whole.certificate[columns]
         elif whole.status == Status.INFEASIBLE:
-            result.certificate = (whole.certificate / self._row_mass)[self._row] * self._row_p
+            result.certificate = (whole.certificate / self._row_probability)[
+                self._row
+            ] * self._row_p
         return result
 
     def _conflict_of_bounds(self, start: Array) -> Result:
@@ -152,42 +159,45 @@ def _distinct_rows(targets: Indices, sets: Sets, is_shared: Mask) -> tuple[Indic
     entries, edges = _entries_of(common, ends)
     values, columns, lengths = sets.matrix.data[entries], targets[entries], edges[1:] - edges[:-1]
     lower, upper = sets.row_lower[common], sets.row_upper[common]
-    sums = np.concatenate((np.zeros(1, np.uint64), np.cumsum(_mixed(values, columns))))
-    keys = np.diff(sums[edges]) + _mixed(lower, -1) + _mixed(upper, -2)
+    sums = np.concatenate((np.zeros(1, np.uint64), np.cumsum(_hashed(values, columns))))
+    keys = np.diff(sums[edges]) + _hashed(lower, -1) + _hashed(upper, -2)
     _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
     first = firsts[groups]
     equal = (lengths == lengths[first]) & (lower == lower[first]) & (upper == upper[first])
-    twins = np.minimum(
+    counterparts = np.minimum(
         (edges[first] - edges[:-1]).repeat(lengths) + np.arange(edges[-1]), edges[-1] - 1
     )
-    differs = (values != values[twins]) | (columns != columns[twins])
+    differs = (values != values[counterparts]) | (columns != columns[counterparts])
     equal[np.repeat(np.arange(common.size), lengths)[differs]] = False
     same[common[equal]] = common[first[equal]]
     kept = same == np.arange(same.size)
     return kept.nonzero()[0], (np.cumsum(kept) - 1)[same]
 
 
-def _mixed(values: Array, salt: Indices | int) -> Indices:
+def _hashed(values: Array, salt: Indices | int) -> Indices:
+    """A 64-bit hash of each value."""
     odd = np.uint64(0x9E3779B97F4A7C15)
     bits = values.view(np.uint64) + np.atleast_1d(salt).astype(np.uint64) * odd
     bits = (bits ^ (bits >> np.uint64(31))) * odd
     return np.asarray(bits ^ (bits >> np.uint64(29)))
 
 
-def solve_apart(data: AffineTree, start: Array, tol: float, seconds: float) -> Result:
+def solve_separately(data: AffineTree, start: Array, tol: float, seconds: float) -> Result:
     """Every scenario by itself, with nothing shared."""
     form = Extensive(data, np.ones(len(start)), np.arange(start.size).reshape(start.shape))
     return form.solve(start, tol, quiet_monitor(seconds))
 
 
 def first_infeasible(sets: Sets, tol: float, monitor: Monitor) -> tuple[int, Array] | None:
-    """The first scenario that has no point by itself, with the weights of its rows. A subproblem
+    """The first scenario that is infeasible by itself, with the weights of its rows. A subproblem
     fails even on a conflict that is within tol."""
     tight = max(tol**2, 1e-12)
 
     def conflict(first: int, last: int) -> Array | None:
         part = sets.part(first, last)
-        result = solve_apart(AffineTree.flat(part), part.clip(0.0), tight, monitor.seconds_left())
+        result = solve_separately(
+            AffineTree.feasibility(part), part.clip(0.0), tight, monitor.seconds_left()
+        )
         return result.certificate if result.status == Status.INFEASIBLE else None
 
     first, last = 0, len(sets.lower)

@@ -26,7 +26,7 @@ from .._variational.hybrid import HybridMethod
 from .._variational.iteration import Run
 from .._variational.operators import AffineOperator, Operator, read_operator
 from .._variational.saddle import NotFiniteError, Saddle
-from .affine_tree import whose
+from .affine_tree import scenario_note
 from .scenarios import Scenario
 from .sets import Sets, block_diagonal
 from .subproblems import Failure, Pairs, contraction_length, lipschitz_bound
@@ -42,14 +42,14 @@ _OPTIONS = ProximalOptions.read(None)
 
 
 @dataclass(frozen=True)
-class _Answer:
+class _BlockResult:
     """How a block's solve ended."""
 
     status: Status
     #: The primal residual, and the stationarity residual of each variable.
     primal: float
-    leftover: Array
-    #: Of the projected step, to which its multipliers are proportional.
+    stationarity: Array
+    #: The length of the projected step, to which its multipliers are proportional.
     length: float = 1.0
 
 
@@ -60,15 +60,17 @@ class _Product(Operator):
         self.parts = parts
 
     def value(self, x: Array) -> Array:
-        pieces = zip(self.parts, x.reshape(len(self.parts), -1), strict=True)
-        value = np.concatenate([part.value(piece) for part, piece in pieces])
+        pairs = zip(self.parts, x.reshape(len(self.parts), -1), strict=True)
+        value = np.concatenate([part.value(x_s) for part, x_s in pairs])
         self.precision = max(part.precision for part in self.parts)
         self.eps = max(part.eps for part in self.parts)
         return value
 
     def jacobian(self, x: Array, value: Array) -> Matrix:
-        pieces = zip(self.parts, *(a.reshape(len(self.parts), -1) for a in (x, value)), strict=True)
-        blocks = [[part.jacobian(piece, f)] for part, piece, f in pieces]
+        triples = zip(
+            self.parts, *(a.reshape(len(self.parts), -1) for a in (x, value)), strict=True
+        )
+        blocks = [[part.jacobian(x_s, f)] for part, x_s, f in triples]
         return block_diagonal(blocks, x.size // len(blocks))[0]
 
 
@@ -115,23 +117,27 @@ class _Block:
         self.x, self.y = self.region.start, np.zeros(self.region.m)
         self.lipschitz = 0.0
 
-    def solve(self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor) -> _Answer:
+    def solve(
+        self, with_f: bool, r: Array, centre: Array, tol: float, monitor: Monitor
+    ) -> _BlockResult:
         operator = _Proximal(self.operator if with_f else None, r, centre)
         region = self.region
         region.start = self.x
         try:
             saddle = Saddle(operator, region, self.y)
         except NotFiniteError:
-            return _Answer(Status.NOT_FINITE, math.inf, 0 * centre)
+            return _BlockResult(Status.NOT_FINITE, math.inf, 0 * centre)
         run = _run(saddle, tol, monitor)
         self.x, self.y = run.point.x, saddle.multipliers(run.point)
-        sides = saddle.active_set(run.point)
-        leftover = np.where(sides == 0, run.point.h / saddle.scale, 0)
-        if run.status == Status.SOLVED:  # smoothing leaves a held variable a trace off its bound
-            self.x = np.choose(sides[: saddle.n] + 1, (region.lower, self.x, region.upper))
-        return _Answer(run.status, run.measured.residuals.primal, leftover[: saddle.n])
+        active_set = saddle.active_set(run.point)
+        stationarity = np.where(active_set == 0, run.point.h / saddle.scale, 0)
+        if (
+            run.status == Status.SOLVED
+        ):  # smoothing leaves variables just inside their active bounds
+            self.x = np.choose(active_set[: saddle.n] + 1, (region.lower, self.x, region.upper))
+        return _BlockResult(run.status, run.measured.residuals.primal, stationarity[: saddle.n])
 
-    def blame(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
+    def find_cause(self, otherwise: Status, tol: float, monitor: Monitor) -> Failure:
         """Finds the scenario that is infeasible, or whose functions are not finite."""
         for index, (operator, region) in enumerate(
             zip(self.operators, self.regions, strict=True), self.rows.start
@@ -153,8 +159,10 @@ class FunctionSolver:
         self.newton, self.tol, self.regions = newton, tol, regions
         self.shape = len(regions), regions[0].n
         self.starts = np.cumsum([0, *(region.m for region in regions)])
-        self.is_curved = any(region.nonlinear for region in regions)
-        self.blocks = [_Block(run.start, operators[run], regions[run]) for run in _runs(regions)]
+        self.is_nonlinear = any(region.nonlinear for region in regions)
+        self.blocks = [
+            _Block(run.start, operators[run], regions[run]) for run in _block_slices(regions)
+        ]
         self._jacobians: list[Matrix] = []
         self._failure: Failure | None = None
 
@@ -166,21 +174,23 @@ class FunctionSolver:
         regions, n = [copy.copy(region) for region in self.regions], self.shape[1]
         for region, x in zip(regions, start, strict=True):
             region.restart(region.clip(x))
-        nothing: Operator = AffineOperator(sparse.csr_array((n, n)), np.zeros(n))
-        return FunctionSolver([nothing] * len(regions), regions, True, self.tol)
+        zero: Operator = AffineOperator(sparse.csr_array((n, n)), np.zeros(n))
+        return FunctionSolver([zero] * len(regions), regions, True, self.tol)
 
-    def stiffness(self) -> Array:
-        """From the units in which `solve_vi` would solve each block."""
-        stiffness = np.ones(self.shape)
+    def curvature(self) -> Array:
+        """From the scaling that `solve_vi` would give each block."""
+        curvature = np.ones(self.shape)
         for block in self.blocks:
             try:
                 saddle = Saddle(block.operator, block.region, block.y)
             except NotFiniteError:
-                self._failure = block.blame(Status.NOT_FINITE, self.tol, quiet_monitor(math.inf))
+                self._failure = block.find_cause(
+                    Status.NOT_FINITE, self.tol, quiet_monitor(math.inf)
+                )
                 break
             self._jacobians.append(saddle.jacobian)
-            stiffness[block.rows].flat[:] = saddle.scale[: saddle.n] ** -2.0
-        return stiffness
+            curvature[block.rows].flat[:] = saddle.scale[: saddle.n] ** -2.0
+        return curvature
 
     def prepare(self, r: Array) -> float:
         self._first_r = r
@@ -211,57 +221,57 @@ class FunctionSolver:
         monitor: Monitor,
         pairs: Pairs,
     ) -> None:
-        softness = float((self._first_r / r).max())
+        r_ratio = float((self._first_r / r).max())
         trials = self._newton_trials if self.newton else self._fixed_point_trials
-        for answer in trials(block, z.ravel(), r.flatten(), softness, monitor):
-            is_feasible = INNER_SHARE * answer.primal <= self.tol
-            if answer.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not is_feasible:
+        for result in trials(block, z.ravel(), r.flatten(), r_ratio, monitor):
+            is_feasible = INNER_SHARE * result.primal <= self.tol
+            if result.status in (Status.INFEASIBLE, Status.TIME_LIMIT) or not is_feasible:
                 break
             w_hat = block.x.reshape(x_k.shape)
-            e, error = x_k - w_hat, answer.leftover.reshape(r.shape) / r
+            e, error = x_k - w_hat, result.stationarity.reshape(r.shape) / r
             passes = (r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2))).sum() <= 0  # test (8)
-            # An error that the common test excuses counts as none; so does a step's rounding.
-            rounding = ROUNDING * max(1, block.lipschitz * softness) * (abs(w_hat) + abs(z))
-            is_exact = self.newton and answer.status == Status.SOLVED
+            # The error counts as zero if the termination test holds, or if it is within rounding.
+            rounding = ROUNDING * max(1, block.lipschitz * r_ratio) * (abs(w_hat) + abs(z))
+            is_exact = self.newton and result.status == Status.SOLVED
             if passes or is_exact or (r * (error**2 - rounding**2)).sum() <= 0:
                 pairs.w_hat[block.rows], pairs.e[block.rows] = w_hat, e
                 pairs.d[block.rows] = e + error * passes
                 rows = slice(self.starts[block.rows.start], self.starts[block.rows.stop])
-                pairs.y[rows] = block.region.to_user(block.y) / answer.length
+                pairs.y[rows] = block.region.to_user(block.y) / result.length
                 return
-        if answer.status == Status.TIME_LIMIT:
-            pairs.failure = Failure(answer.status, block.rows.start)
+        if result.status == Status.TIME_LIMIT:
+            pairs.failure = Failure(result.status, block.rows.start)
         else:
-            pairs.failure = block.blame(Status.STALLED, self.tol, monitor)
+            pairs.failure = block.find_cause(Status.STALLED, self.tol, monitor)
 
     def _newton_trials(
-        self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
-    ) -> Iterator[_Answer]:
+        self, block: _Block, v: Array, r: Array, r_ratio: float, monitor: Monitor
+    ) -> Iterator[_BlockResult]:
         yield block.solve(True, r, v, self.tol, monitor)
 
     def _fixed_point_trials(
-        self, block: _Block, v: Array, r: Array, softness: float, monitor: Monitor
-    ) -> Iterator[_Answer]:
+        self, block: _Block, v: Array, r: Array, r_ratio: float, monitor: Monitor
+    ) -> Iterator[_BlockResult]:
         """Projected steps on G = F + r (. - v)."""
         z = block.x
         g = block.operator.value(z) + r * (z - v)
         for _ in range(MAX_CONTRACTIONS):
-            length = contraction_length(block.lipschitz * softness)
+            length = contraction_length(block.lipschitz * r_ratio)
             target = z - length * g / r
-            answer = block.solve(False, r, target, self.tol * length, monitor)
+            result = block.solve(False, r, target, self.tol * length, monitor)
             new_g = block.operator.value(block.x) + r * (block.x - v)
-            normal = (answer.leftover + r * (target - block.x)) / length
-            yield replace(answer, leftover=new_g + normal, length=length)
+            normal = (result.stationarity + r * (target - block.x)) / length
+            yield replace(result, stationarity=new_g + normal, length=length)
             step = block.x - z
             change = new_g - g - r * step
             if moved := float(step @ (r * step)):
-                seen = math.sqrt(change @ (change / r) / moved) / softness
+                observed = math.sqrt(change @ (change / r) / moved) / r_ratio
                 block.lipschitz = max(
-                    block.lipschitz, min(seen, 2 * max(block.lipschitz, 1 / softness))
+                    block.lipschitz, min(observed, 2 * max(block.lipschitz, 1 / r_ratio))
                 )
             z, g = block.x, new_g
 
-    def forces(self, x: Array) -> Array:
+    def operator_values(self, x: Array) -> Array:
         values = [block.operator.value(x[block.rows].ravel()) for block in self.blocks]
         return np.concatenate([np.empty(0), *values]).reshape(x.shape)
 
@@ -284,7 +294,7 @@ class FunctionSolver:
 
     def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
         sets = self.sets(pairs.w_hat)
-        return pairs.y, sets.at_bounds(pairs.w_hat, normal - sets.pull(pairs.y))
+        return pairs.y, sets.at_bounds(pairs.w_hat, normal - sets.jty(pairs.y))
 
 
 def read_functions(
@@ -302,7 +312,7 @@ def read_functions(
         try:
             regions.append(Region(scenario.bounds, rows, start))
         except (ValueError, TypeError) as error:
-            error.add_note(whose(index, start.size))
+            error.add_note(scenario_note(index, start.size))
             raise
         name = f"F of scenario {index}"
         operators.append(
@@ -315,8 +325,8 @@ def _run(saddle: Saddle, tol: float, monitor: Monitor) -> Run:
     return HybridMethod(saddle, _OPTIONS, tol).solve(_OPTIONS.maxiter, monitor, seek_certificate)
 
 
-def _runs(regions: list[Region]) -> Iterator[slice]:
-    """The scenarios of each block. One with curved rows stands alone."""
+def _block_slices(regions: list[Region]) -> Iterator[slice]:
+    """The scenarios of each block. One with nonlinear rows is a block by itself."""
     first, size = 0, 0
     for index, region in enumerate(regions):
         size += region.n + region.m

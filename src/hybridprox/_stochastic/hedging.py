@@ -36,7 +36,7 @@ SPACING, SPACING_GROWTH, MAX_CHANGES = 5, 0.1, 200
 MAX_FAILURES = 8
 #: The termination test costs as much as some iterations. It is applied when |u| predicts residuals
 #: within this factor of tol, and after this many iterations in any case.
-WORTH_TESTING, TEST_INTERVAL = 3.0, 20
+TEST_WITHIN, TEST_INTERVAL = 3.0, 20
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Trial:
     shared_norm: float
     v_norm: float
 
-    def forces(self) -> Array:
+    def operator_element(self) -> Array:
         """On the shared variables, r (z - x_hat), which lies in F(w_hat) + N(w_hat)."""
         shared = self.x_k.shape[1]
         return np.asarray(
@@ -65,7 +65,7 @@ class Trial:
     def multipliers(self) -> Array:
         """The w of mean zero for which F(w_hat) + w + N(w_hat) contains r P_N d."""
         w, shared = np.zeros(self.z.shape), self.x_k.shape[1]
-        w[:, :shared] = self.r[:, :shared] * self.mean_d - self.forces()
+        w[:, :shared] = self.r[:, :shared] * self.mean_d - self.operator_element()
         return w
 
 
@@ -77,25 +77,26 @@ class Hedging:
         tol: float,
         options: HedgingOptions,
         monitor: Monitor,
-        review: "Review",
+        diagnose: "Diagnostic",
     ) -> None:
-        self.solver, self.metric, self.team = solver, metric, metric.tree.team
-        self.tol, self.options, self.monitor, self.review = tol, options, monitor, review
+        self.solver, self.metric, self.communicator = solver, metric, metric.tree.communicator
+        self.tol, self.options, self.monitor, self.diagnose = tol, options, monitor, diagnose
         self.nit = 0
-        #: The last iterate that was kept.
+        #: The last iterate that passed the safeguard of Anderson acceleration.
         self.trial: Trial | None = None
         self.failure: Failure | None = None
-        #: The first.
+        #: The first iterate.
         self.first: Trial | None = None
         self.test = TreeTest(solver, metric)
         self._measured: Residuals | None = None
         self._next_test = math.inf
 
     def run(self, z: Array) -> Iterator[Status]:
-        """Yields each status at which it could end. It goes on only after one from the review."""
+        """Yields each status at which it could end. It can be resumed only after one that
+        `diagnose` gave."""
         options, metric = self.options, self.metric
         anderson = Anderson(metric, int(options.anderson))
-        plain, landmark, changes, next_change, failures = None, None, 0, 1.0 + SPACING, 0
+        plain, at_last_change, changes, next_change, failures = None, None, 0, 1.0 + SPACING, 0
         while self.nit < options.maxiter:
             self.nit += 1
             trial = self._evaluate(z)
@@ -113,22 +114,28 @@ class Hedging:
                     self.failure = trial
                     yield trial.status
                     return
-                z = metric.change(z, metric.stiffened())
+                z = metric.change(z, metric.increased())
                 anderson.forget()
                 continue
-            self.trial, self.first, landmark = trial, self.first or trial, landmark or trial
-            if (status := self._review(trial)) is not None:
+            self.trial, self.first, at_last_change = (
+                trial,
+                self.first or trial,
+                at_last_change or trial,
+            )
+            if (status := self._test_and_report(trial)) is not None:
                 yield status
 
             alpha = float(projection_length(trial.separation, trial.u_norm**2))
-            z, plain = metric.less(z, trial.u[None], [options.tau * alpha]), None
+            z, plain = metric.subtract(z, trial.u[None], [options.tau * alpha]), None
             if options.adaptive and changes < MAX_CHANGES and self.nit >= next_change:
-                dx = (trial.pairs.w_hat - landmark.pairs.w_hat)[:, : metric.tree.shared]
+                dx = (trial.pairs.w_hat - at_last_change.pairs.w_hat)[:, : metric.tree.shared]
                 lags = trial.shared_norm < trial.u_norm / 2
-                agreed = self._measured is not None and self._measured.primal <= self.tol
-                dw = trial.forces() - landmark.forces()
-                z = metric.change(z, metric.learnt(dx, dw, lags, agreed))
-                landmark, changes = trial, changes + 1
+                is_nonanticipative = (
+                    self._measured is not None and self._measured.primal <= self.tol
+                )
+                dw = trial.operator_element() - at_last_change.operator_element()
+                z = metric.change(z, metric.adapted(dx, dw, lags, is_nonanticipative))
+                at_last_change, changes = trial, changes + 1
                 next_change = self.nit + SPACING + int(SPACING_GROWTH * changes)
                 anderson.forget()
             elif (accelerated := anderson.extrapolate(z, trial.u, trial.u_norm)) is not None:
@@ -145,7 +152,7 @@ class Hedging:
         return Status.ITERATION_LIMIT
 
     def _is_worse(self, trial: Trial | Failure) -> bool:
-        """The safeguard of an extrapolated point."""
+        """The safeguard of Anderson acceleration: |u| must not grow."""
         if isinstance(trial, Failure):
             return trial.status != Status.TIME_LIMIT
         return self.trial is not None and not trial.u_norm <= self.trial.u_norm
@@ -155,22 +162,24 @@ class Hedging:
         (x_k,) = metric.average(z)
         pairs = self.solver.solve(z, x_k, metric.r, self.options.sigma, self.monitor.seconds_left())
         with np.errstate(all="ignore"):
-            mean_d, u, figures = metric.split(pairs.d, pairs.e)
-            local = (np.ones(len(z)) @ figures).tolist()
+            mean_d, u, products = metric.split(pairs.d, pairs.e)
+            local = (np.ones(len(z)) @ products).tolist()
         failed = pairs.failure is not None or not math.isfinite(sum(local))
-        failures, separation, uu, uu_shared, both = self.team.sum([failed, *local]).tolist()
+        failures, separation, uu, uu_shared, both = self.communicator.sum([failed, *local]).tolist()
         if failures:
             return self._first_failure(pairs.failure or Failure(Status.NOT_FINITE, 0), failed)
         u_norm, shared_norm, v_norm = np.sqrt([uu, uu_shared, max(both - uu, 0)]).tolist()
         return Trial(z, x_k, metric.r, pairs, mean_d, u, separation, u_norm, shared_norm, v_norm)
 
     def _first_failure(self, own: Failure, failed: bool) -> Failure:
-        """The gravest failure on any rank, with its scenario counted over all ranks."""
+        """The failure with the least status on any rank; its scenario is counted over all."""
         own = replace(own, scenario=self.metric.tree.first + own.scenario)
-        failures: list[Failure] = [f for f in self.team.gather(own if failed else None) if f]
+        failures: list[Failure] = [
+            f for f in self.communicator.gather(own if failed else None) if f
+        ]
         return min(failures, key=lambda failure: failure.status)
 
-    def _review(self, trial: Trial) -> Status | None:
+    def _test_and_report(self, trial: Trial) -> Status | None:
         """The termination test and the callback. All ranks reach the same decision."""
         if self.options.stop == "paper":
             is_solved = trial.v_norm <= self.tol * math.sqrt(self.options.r or self.metric.first[0])
@@ -181,26 +190,26 @@ class Hedging:
             stop = self.monitor.report(
                 self.nit, trial.pairs.w_hat, self.residuals(trial).for_user()
             )
-            if self.team.sum(stop) and not is_solved:
+            if self.communicator.sum(stop) and not is_solved:
                 return Status.STOPPED
-        return Status.SOLVED if is_solved else self.review(self, trial)
+        return Status.SOLVED if is_solved else self.diagnose(self, trial)
 
-    def own_multipliers(self, trial: Trial) -> tuple[Array, Array]:
-        """Of each scenario's rows and bounds."""
+    def scenario_multipliers(self, trial: Trial) -> tuple[Array, Array]:
+        """The multipliers of each scenario's rows and bounds."""
         pairs, shared = trial.pairs, trial.x_k.shape[1]
-        forces = np.hstack([trial.forces(), (trial.r * pairs.d)[:, shared:]])
-        return self.solver.multipliers(pairs, forces - self.solver.forces(pairs.w_hat))
+        element = np.hstack([trial.operator_element(), (trial.r * pairs.d)[:, shared:]])
+        return self.solver.multipliers(pairs, element - self.solver.operator_values(pairs.w_hat))
 
     def residuals(self, trial: Trial) -> Residuals:
-        y, _ = self.own_multipliers(trial)
+        y, _ = self.scenario_multipliers(trial)
         return self.test.measure(trial.pairs.w_hat, trial.multipliers(), y)
 
     def _passes(self, trial: Trial) -> bool:
         self._measured = residuals = self.residuals(trial)
-        share = WORTH_TESTING * self.tol / max(residuals.largest, self.tol)
+        share = TEST_WITHIN * self.tol / max(residuals.largest, self.tol)
         self._next_test = trial.u_norm * min(share, 0.9)
         return residuals.largest <= self.tol
 
 
-#: Sees each iterate that is kept, and may end the run.
-Review = Callable[[Hedging, Trial], Status | None]
+#: Examines each iterate, and returns a status if there is reason to end the run.
+Diagnostic = Callable[[Hedging, Trial], Status | None]

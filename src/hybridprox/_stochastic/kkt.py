@@ -14,7 +14,7 @@ from .subproblems import Subproblems
 
 
 class TreeTest:
-    """The first point that it measures is the reference point of the test."""
+    """The termination test. Its reference point is the first point that it measures."""
 
     def __init__(self, solver: Subproblems, metric: Metric) -> None:
         self.solver, self.metric = solver, metric
@@ -23,9 +23,11 @@ class TreeTest:
     def measure(self, x: Array, w: Array, y: Array) -> Residuals:
         """The largest residuals of any scenario, on any rank."""
         tree, scale = self.metric.tree, self.metric.scale
-        operator, worst = self.solver.forces(x), np.zeros(len(Residuals._fields))
+        operator, worst = self.solver.operator_values(x), np.zeros(len(Residuals._fields))
         if self._reference is None:
-            self._reference = tree.team.max([abs(a).max(axis=0, initial=0) for a in (x, operator)])
+            self._reference = tree.communicator.max(
+                [abs(a).max(axis=0, initial=0) for a in (x, operator)]
+            )
         length = float((self._reference * [1 / scale, scale]).mean()) or 1.0
         # Two scenarios may differ by twice as much as either does from their mean.
         mean = (2 * tree.expected(x) - x)[:, : tree.shared]
@@ -39,9 +41,9 @@ class TreeTest:
                 [x, operator, w, sets.lower, sets.upper],
                 np.concatenate((y, sets.row_lower, sets.row_upper)),
                 mean.ravel(),
-                *(length * scale, self.metric.natural / FIRST_SHARE),
+                *(length * scale, self.metric.estimate / FIRST_SHARE),
                 *(self._reference, self.solver.precision),
             )
             if status:
                 raise MemoryError("there is no memory left for the termination test")
-        return Residuals(*tree.team.max(worst).tolist())
+        return Residuals(*tree.communicator.max(worst).tolist())

@@ -21,13 +21,13 @@ from .affine_tree import (
     join_stacked,
     stacked_entries,
 )
+from .communicator import Communicator
 from .engine_solver import EngineSolver
-from .extensive import BYTES_OF_ENTRY, BYTES_OF_UNKNOWN, solve_apart
+from .extensive import BYTES_OF_ENTRY, BYTES_OF_UNKNOWN, solve_separately
 from .function_solver import read_functions
 from .scenarios import Scenario, StackedScenarios
 from .stacked_solver import StackedSolver
 from .subproblems import Subproblems
-from .team import Team
 from .tree import Tree
 
 #: The scenarios of a lower bound are solved to this tolerance, for which the bound allows.
@@ -40,7 +40,7 @@ def fits_in_memory(unknowns: int, entries: int) -> bool:
 
 
 class Problem:
-    def __init__(self, scenarios: Any, stages: list[int], team: Team) -> None:
+    def __init__(self, scenarios: Any, stages: list[int], communicator: Communicator) -> None:
         self.stack: StackedScenarios | None = None
         self.listed: list[Scenario] = []
         if isinstance(scenarios, StackedScenarios):
@@ -49,13 +49,13 @@ class Problem:
                     f"stages has {sum(stages)} variables in all, but the scenarios have {n}"
                 )
             self.stack = scenarios if len(scenarios) else None
-            self.tree = Tree(stages, scenarios._p, scenarios._histories, team)
+            self.tree = Tree(stages, scenarios._p, scenarios._histories, communicator)
         else:
             given: list[Any] = list(scenarios) if isinstance(scenarios, Iterable) else [None]
             if not all(isinstance(scenario, Scenario) for scenario in given):
                 raise TypeError("scenarios must be a list of Scenario, or StackedScenarios")
             self.listed, p = given, np.array([scenario.probability for scenario in given])
-            self.tree = Tree(stages, p, [scenario.history for scenario in given], team)
+            self.tree = Tree(stages, p, [scenario.history for scenario in given], communicator)
         self._constraints = [listed(scenario.constraints) for scenario in self.listed]
         #: Whether every F is affine, and every row linear.
         self.is_affine = all(map(is_affine, self.listed, self._constraints))
@@ -67,7 +67,7 @@ class Problem:
             return join_stacked(self.stack)
         return join_listed(self.listed, self._constraints, self.tree.first, self.tree.n)
 
-    def fits_whole(self) -> bool:
+    def fits_extensive(self) -> bool:
         if self.stack is not None:
             size = self.tree.n + self.stack._caps.shape[1] + 2 * self.stack._u.shape[1]
             return fits_in_memory(len(self.stack) * size, stacked_entries(self.stack))
@@ -82,7 +82,7 @@ class Problem:
 
     def expected_cost(self, x: Array) -> float | None:
         """None unless every scenario, on every rank, has a cost."""
-        team, costs = self.tree.team, None
+        communicator, costs = self.tree.communicator, None
         with np.errstate(all="ignore"):
             if self.stack is not None:
                 if self.stack._symmetric:
@@ -91,7 +91,7 @@ class Problem:
                 costs = _quadratic(self.joined, x) if self.joined.symmetric else None
         if costs is None and self.listed and all(map(_has_cost, self.listed)):
             costs = np.array(list(map(_cost, self.listed, x)))
-        lacking, total = team.sum([1, 0] if costs is None else [0, self.tree.p @ costs])
+        lacking, total = communicator.sum([1, 0] if costs is None else [0, self.tree.p @ costs])
         return None if lacking else float(total)
 
     def lower_bound(self, x: Array, w: Array, seconds: float) -> float | None:
@@ -101,22 +101,24 @@ class Problem:
         is_program = (
             self.stack._symmetric if self.stack else self.is_affine and self.joined.symmetric
         )
-        if tree.team.sum(not is_program):
+        if tree.communicator.sum(not is_program):
             return None
-        return float(tree.team.sum(self._least_costs(x, w, seconds) if len(x) else 0.0))
+        return float(tree.communicator.sum(self._least_costs(x, w, seconds) if len(x) else 0.0))
 
     def _least_costs(self, x: Array, w: Array, seconds: float) -> float:
-        if not (np.isfinite(w).all() and self.fits_whole()):
+        if not (np.isfinite(w).all() and self.fits_extensive()):
             return -math.inf
         data, n = self.joined, self.tree.n
-        priced = replace(data, q=data.q + padded(w, data))
+        lagrangian = replace(data, q=data.q + padded(w, data))
         try:
-            result = solve_apart(priced, padded(0 * x, data), BOUND_TOL, seconds)
+            result = solve_separately(lagrangian, padded(0 * x, data), BOUND_TOL, seconds)
         except MemoryError:
             return -math.inf
         if not result.success:
             return -math.inf
-        least = _quadratic(priced, result.x) - BOUND_TOL * abs(priced.q * result.x).sum(axis=1)
+        least = _quadratic(lagrangian, result.x) - BOUND_TOL * abs(lagrangian.q * result.x).sum(
+            axis=1
+        )
         for s, scenario in enumerate(self.listed):
             if scenario.fun is not None:  # which may add a constant
                 least[s] += _cost(scenario, result.x[s, :n]) - _affine_cost(scenario, result.x[s])
@@ -130,7 +132,7 @@ def padded(values: Array, data: AffineTree) -> Array:
 
 
 def _quadratic(data: AffineTree, x: Array) -> Array:
-    return np.asarray((x * (data.forces(x) + data.q)).sum(axis=1) / 2)
+    return np.asarray((x * (data.operator_values(x) + data.q)).sum(axis=1) / 2)
 
 
 def _has_cost(scenario: Scenario) -> bool:

@@ -132,7 +132,7 @@ class StackedScenarios:
     @cached_property
     def _symmetric(self) -> bool:
         m = self._m
-        # Each entry is judged beside its own diagonal, so that units do not matter.
+        # Each entry is compared with its own diagonal entries, so that units do not matter.
         root = np.sqrt(abs(m.diagonal(0, 1, 2)))
         size = np.maximum(root[:, :, None] * root[:, None, :], abs(m))
         return bool((abs(m - m.transpose(0, 2, 1)) <= 1e-13 * size).all())

@@ -33,7 +33,7 @@ class Sets:
     def clip(self, x: Array | float) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
-    def pull(self, y: Array) -> Array:
+    def jty(self, y: Array) -> Array:
         """A'y, by scenario."""
         matrix = self.matrix
         terms = matrix.data * y.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
@@ -41,9 +41,9 @@ class Sets:
             self.lower.shape
         )
 
-    def at_bounds(self, x: Array, force: Array) -> Array:
-        """The part of a force that the bounds take up at x."""
-        return np.where(np.where(force > 0, x >= self.upper, x <= self.lower), force, 0.0)
+    def at_bounds(self, x: Array, v: Array) -> Array:
+        """The projection of v on the normal cone of the bounds at x."""
+        return np.where(np.where(v > 0, x >= self.upper, x <= self.lower), v, 0.0)
 
     def part(self, first: int, last: int) -> "Sets":
         """Of the scenarios from `first` up to `last`."""

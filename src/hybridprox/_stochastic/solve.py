@@ -13,6 +13,7 @@ from .._problem import checks
 from .._problem.options import read_method, read_threads, read_tol
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, make_result
+from .communicator import Communicator
 from .diagnosis import Diagnosis, find_feasible_point
 from .extensive import Extensive, first_infeasible
 from .hedging import Hedging
@@ -21,11 +22,10 @@ from .options import COMMON_OPTIONS, HedgingOptions
 from .problem import Problem, padded
 from .scenarios import Scenario, StackedScenarios
 from .sets import by_scenario
-from .team import Team
 from .tree import Tree, read_stages
 
 METHODS = ("auto", "extensive", "newton", "fixed-point")
-#: After a time limit, the lower bound may take this part of it, or of a second, once more.
+#: After a time limit, the lower bound may take this part of the limit (or of 1 s, if more).
 OVERTIME = 0.25
 
 _SCENARIO_MESSAGES = {
@@ -42,8 +42,8 @@ _TREE_MESSAGES = {
         "`certificate` weights the rows of each that conflict, with one another or with bounds."
     ),
     Status.UNBOUNDED: (
-        "There is no solution: on average, F keeps pulling along the feasible ray from `x` in the "
-        "direction `certificate`. Look for a missing bound or constraint."
+        "There is no solution: the mean of F(x + t d)'d stays negative along the feasible ray from "
+        "`x` in the direction d = `certificate`. Look for a missing bound or constraint."
     ),
 }
 _UNFINISHED = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED, Status.STALLED)
@@ -93,19 +93,19 @@ def solve_svi(
     Result
         `x`, `w` and the multipliers `y` and `z` have a row for each scenario. Each row of `x` is
         feasible for its scenario, and the rows agree on shared decisions to within `tol`. `method`
-        is the one used, and `fun` the expected cost, if every scenario has one. Hedging that stops
-        early on a linear or quadratic program adds a `lower_bound` on it. If one scenario is the
-        cause of a failure, `scenario` is its index.
+        and `algorithm` are those used, and `fun` is the expected cost, if every scenario has one.
+        Hedging that stops early on a linear or quadratic program adds a `lower_bound` on it. If
+        one scenario is the cause of a failure, `scenario` is its index.
     """
-    team = Team(comm)
-    with team.together():
+    communicator = Communicator(comm)
+    with communicator.propagate_errors():
         settings = HedgingOptions.read(options)
         method, tol = read_method(method, METHODS), read_tol(tol)
         monitor = Monitor(
-            dataclasses.replace(settings, disp=settings.disp and team.rank == 0), callback
+            dataclasses.replace(settings, disp=settings.disp and communicator.rank == 0), callback
         )
-        monitor.listening = bool(team.sum(monitor.listening))
-        problem = Problem(scenarios, read_stages(stages), team)
+        monitor.listening = bool(communicator.sum(monitor.listening))
+        problem = Problem(scenarios, read_stages(stages), communicator)
         x, w = _read_start("x0", x0, problem.tree), _read_start("w0", w0, problem.tree)
         threads = read_threads(
             1 if comm is not None and settings.threads is None else settings.threads
@@ -113,10 +113,10 @@ def solve_svi(
         own_options = [name for name in options or () if name not in COMMON_OPTIONS]
         result = None
         if method == "extensive":
-            _require_whole(problem, own_options)
-            result = _solve_whole(problem, x, tol, monitor, int(settings.maxiter))
+            _require_extensive(problem, own_options)
+            result = _solve_extensive(problem, x, tol, monitor, int(settings.maxiter))
         elif method == "auto" and comm is None and callback is None and w0 is None:
-            result = None if own_options else _try_whole(problem, x, tol, monitor)
+            result = None if own_options else _try_extensive(problem, x, tol, monitor)
         if result is None:
             result = _hedge(problem, x, w, method != "fixed-point", tol, settings, monitor, threads)
         if (cost := problem.expected_cost(result.x)) is not None:
@@ -133,34 +133,37 @@ def _read_start(name: str, value: Any, tree: Tree) -> Array:
     return np.broadcast_to(array, shape)
 
 
-def _require_whole(problem: Problem, own_options: list[str]) -> None:
+def _require_extensive(problem: Problem, own_options: list[str]) -> None:
     cause = None
     if not problem.is_affine:
         cause = "takes only scenarios whose F is an Affine, with bounds and LinearConstraint"
-    elif problem.tree.team.size > 1:
+    elif problem.tree.communicator.size > 1:
         cause = "runs in one process"
     elif unknown := [name for name in own_options if name != "maxiter"]:
         cause = f"has no option {unknown[0]!r}, which belongs to hedging"
     if cause:
         raise ValueError(f"method 'extensive' {cause}; use 'newton' or 'auto'")
-    if not problem.fits_whole():
+    if not problem.fits_extensive():
         raise MemoryError("the extensive form does not fit in memory; use method 'newton'")
 
 
-def _try_whole(problem: Problem, x: Array, tol: float, monitor: Monitor) -> Result | None:
-    """None leaves the problem to hedging, which needs less memory and less of monotonicity."""
-    if not (problem.is_affine and problem.fits_whole()):
+def _try_extensive(problem: Problem, x: Array, tol: float, monitor: Monitor) -> Result | None:
+    """None leaves the problem to hedging, which needs less memory, and may solve a problem that
+    is not monotone."""
+    if not (problem.is_affine and problem.fits_extensive()):
         return None
     try:
-        result = _solve_whole(problem, x, tol, monitor, HedgingOptions.maxiter)
+        result = _solve_extensive(problem, x, tol, monitor, HedgingOptions.maxiter)
     except MemoryError:
         return None
     return None if result.status == Status.STALLED else result
 
 
-def _solve_whole(problem: Problem, x: Array, tol: float, monitor: Monitor, maxiter: int) -> Result:
+def _solve_extensive(
+    problem: Problem, x: Array, tol: float, monitor: Monitor, maxiter: int
+) -> Result:
     data, tree, n = problem.joined, problem.tree, problem.tree.n
-    extra, columns = data.peers.size - n, tree.number(data.peers)
+    extra, columns = data.same_stage_as.size - n, tree.number(data.same_stage_as)
     form = Extensive(data, tree.p, columns)
     monitor.shape = lambda whole: whole[columns[:, :n]]
     try:
@@ -172,7 +175,7 @@ def _solve_whole(problem: Problem, x: Array, tol: float, monitor: Monitor, maxit
         rows = by_scenario(values, data.sets.starts)
         return np.asarray(rows)[:, :-extra] if extra else rows
 
-    if extra:  # what a node's t = U'x passes to its x belongs to w
+    if extra:  # the multiplier of nonanticipativity for t = U'x adds U times itself to that for x
         assert problem.stack is not None
         result.w = result.w[:, :n] + (result.w[:, None, n:] @ problem.stack._u)[:, 0]
     result.update(x=result.x[:, :n], y=own_rows(result.y), z=result.z[:, :n], method="extensive")
@@ -185,11 +188,11 @@ def _solve_whole(problem: Problem, x: Array, tol: float, monitor: Monitor, maxit
             result.certificate / (abs(result.certificate).max(initial=0) or 1)
         )
         if found := first_infeasible(data.sets, tol, monitor):
-            _blame(result, found[0], found[1][: found[1].size - extra])
+            _name_scenario(result, found[0], found[1][: found[1].size - extra])
     return result
 
 
-def _blame(result: Result, scenario: int, certificate: Array | None) -> None:
+def _name_scenario(result: Result, scenario: int, certificate: Array | None) -> None:
     result.update(message=_SCENARIO_MESSAGES[result.status].format(scenario), scenario=scenario)
     if certificate is not None:
         result.certificate = certificate
@@ -206,7 +209,7 @@ def _hedge(
     threads: int,
 ) -> Result:
     solver, diagnosis = problem.solver(x, newton, tol, threads), Diagnosis(x)
-    metric = first_metric(solver, solver.stiffness(), problem.tree, options, newton, tol, threads)
+    metric = first_metric(solver, solver.curvature(), problem.tree, options, newton, tol, threads)
     hedging = Hedging(solver, metric, tol, options, monitor, diagnosis)
     attempts = _Attempts(hedging, diagnosis, x, w)
     result = attempts.run()
@@ -241,11 +244,11 @@ class _Attempts:
         if (trial := hedging.trial) is None:
             result = self._unmeasured(status)
         else:
-            y, _ = hedging.own_multipliers(trial)
+            y, _ = hedging.scenario_multipliers(trial)
             result = self._measured(status, trial.pairs.w_hat, trial.multipliers(), y)
         result.message = _PAPERS_TEST if by_paper else result.message
         if hedging.failure is not None and status in _SCENARIO_MESSAGES:
-            _blame(result, hedging.failure.scenario, hedging.failure.certificate)
+            _name_scenario(result, hedging.failure.scenario, hedging.failure.certificate)
         elif status == Status.UNBOUNDED:
             result.certificate = self.diagnosis.ray
         return result
@@ -262,13 +265,13 @@ class _Attempts:
         return self.run()
 
     def no_worse_than_start(self, result: Result) -> Result:
-        """The start's rows get the multipliers of its subproblems."""
+        """Takes the start if its residuals are smaller, with y from the first subproblems."""
         hedging = self.hedging
         if hedging.first is None:
             return result
         x = hedging.solver.sets(hedging.first.pairs.w_hat).clip(self.x0)
         w = self.w0 - hedging.metric.tree.expected(self.w0)
-        start = self._measured(result.status, x, w, hedging.own_multipliers(hedging.first)[0])
+        start = self._measured(result.status, x, w, hedging.scenario_multipliers(hedging.first)[0])
         largest = max(start.residuals.values())
         if hedging.trial is None or largest < min(max(result.residuals.values()), 1):
             result.update({key: start[key] for key in ("x", "w", "y", "z", "residuals")})
@@ -279,7 +282,7 @@ class _Attempts:
     def _measured(self, status: Status, x: Array, w: Array, y: Array) -> Result:
         solver = self.hedging.solver
         residuals, sets = self.hedging.test.measure(x, w, y).for_user(), solver.sets(x)
-        z = sets.at_bounds(x, -(solver.forces(x) + w + sets.pull(y)))
+        z = sets.at_bounds(x, -(solver.operator_values(x) + w + sets.jty(y)))
         rows = by_scenario(y, solver.starts)
         return make_result(status, x=x, w=w, y=rows, z=z, residuals=residuals)
 

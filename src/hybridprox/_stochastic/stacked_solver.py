@@ -24,7 +24,7 @@ OUT_OF_MEMORY, OUT_OF_TIME, FAILED = (
 #: A thread is worth waking for this many multiplications.
 WORK_OF_A_THREAD = 10_000
 #: A group is at its cap within this part of its terms.
-FULL = 1e-9
+ACTIVE_TOL = 1e-9
 _STACKED = ("m", "u", "q", "lower", "upper", "caps", "lipschitz", "first_r")
 _Stacked, StackRecord = structure("stacked_t"), structure("stack_t")
 
@@ -50,7 +50,7 @@ class StackedSolver:
         self._t = np.zeros((len(data), m.shape[1]))
         self._is_cold = True
         self._infeasible = self._first_infeasible()
-        # The kernel's allowance for rounding grows with |x|, so it works from a distant bound.
+        # The core's tolerance for rounding grows with |x|, so a box far from 0 is shifted to 0.
         nearest, width = np.clip(0, data._lower, data._upper), data._upper - data._lower
         self._origin = nearest * ((abs(nearest) > 100 * width) | np.isinf(width))
         self._is_shifted = bool(self._origin.any())
@@ -73,8 +73,8 @@ class StackedSolver:
         s = int(conflicts.any(axis=1).argmax())
         return Failure(Status.INFEASIBLE, s, conflicts[s].astype(float))
 
-    def stiffness(self) -> Array:
-        """The diagonal of F', or for a skew F' its largest entries; for an LP, cost over size."""
+    def curvature(self) -> Array:
+        """The diagonal of F', or for a skew F' its largest entries; for an LP, |q| / |x|."""
         data, size = self.data, abs(self.data._m)
         if self.low_rank:
             u = abs(data._u)
@@ -86,12 +86,12 @@ class StackedSolver:
             with np.errstate(all="ignore"):
                 ratio = np.sqrt(diagonal[:, :, None] / diagonal[:, None, :])
             largest = (size * np.where((ratio > 0) & (ratio < np.inf), ratio, 1)).max(axis=2)
-        rooms = data._upper - data._lower, data._caps - self._group_sums(data._lower)
-        limits = np.concatenate([room.max(axis=0) for room in rooms])
+        ranges = data._upper - data._lower, data._caps - self._group_sums(data._lower)
+        limits = np.concatenate([extent.max(axis=0) for extent in ranges])
         limits = limits[(limits > 0) & np.isfinite(limits)]
-        flat = abs(data._q).mean() / (np.median(limits) if limits.size else 1.0) or 1.0
-        curved = np.where(diagonal > 1e-6 * largest, diagonal, largest)
-        return np.where(curved > 0, curved, flat)
+        linear = abs(data._q).mean() / (np.median(limits) if limits.size else 1.0) or 1.0
+        curvature = np.where(diagonal > 1e-6 * largest, diagonal, largest)
+        return np.where(curvature > 0, curvature, linear)
 
     def prepare(self, r: Array) -> float:
         data, scale, self._first_r = self.data, r**-0.5, r[None].copy()
@@ -100,13 +100,13 @@ class StackedSolver:
             scaled = root @ data._m @ root.transpose(0, 2, 1)
         else:
             scaled = scale[:, None] * data._m * scale
-        # Newton's method needs only a bound, and the 2-norm is dear.
+        # Newton's method needs only a bound, and the 2-norm is expensive.
         self._lipschitz = np.linalg.norm(scaled, "fro" if self._record.newton else 2, (1, 2))
         origin = self._origin
         self._arrays = arrays = (
             data._m,
             data._u,
-            np.ascontiguousarray(self.forces(origin)) if self._is_shifted else data._q,
+            np.ascontiguousarray(self.operator_values(origin)) if self._is_shifted else data._q,
             data._lower - origin,
             data._upper - origin,
             data._caps - self._group_sums(origin),
@@ -144,18 +144,19 @@ class StackedSolver:
             )
         return pairs
 
-    def forces(self, x: Array) -> Array:
+    def operator_values(self, x: Array) -> Array:
         return self.data._forces(x)
 
     def sets(self, x: Array) -> Sets:
         return self._sets
 
     def multipliers(self, pairs: Pairs, normal: Array) -> tuple[Array, Array]:
-        """A full group's multiplier is the largest force on a member that could still rise."""
+        """The multiplier of an active cap is the largest entry of `normal` among the group's
+        variables that are below their upper bounds."""
         data, x, sets = self.data, pairs.w_hat, self.sets(pairs.w_hat)
         y = np.zeros((len(x), data._caps.shape[1]))
-        pushes = np.where(x < data._upper, normal, 0)
+        candidates = np.where(x < data._upper, normal, 0)
         for g in range(y.shape[1]):
-            y[:, g] = pushes[:, data._groups == g].max(axis=1, initial=0)
-        y *= data._caps - self._group_sums(x) <= FULL * self._group_sums(abs(x))
-        return y.ravel(), sets.at_bounds(x, normal - sets.pull(y.ravel()))
+            y[:, g] = candidates[:, data._groups == g].max(axis=1, initial=0)
+        y *= data._caps - self._group_sums(x) <= ACTIVE_TOL * self._group_sums(abs(x))
+        return y.ravel(), sets.at_bounds(x, normal - sets.jty(y.ravel()))

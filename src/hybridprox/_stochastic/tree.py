@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._problem import checks
 from .._problem.types import Array, Indices
-from .team import Team
+from .communicator import Communicator
 
 History = tuple[Hashable, ...]
 #: How far from 1 the sum of the probabilities may be.
@@ -29,14 +29,16 @@ def read_stages(stages: Any) -> list[int]:
 class _Stage:
     """The nodes of one stage that this rank's scenarios pass through."""
 
-    def __init__(self, columns: slice, prefixes: Sequence[History], team: Team) -> None:
+    def __init__(
+        self, columns: slice, prefixes: Sequence[History], communicator: Communicator
+    ) -> None:
         numbers: dict[History, int] = {}
         self.columns = columns
         self.node = np.array([numbers.setdefault(key, len(numbers)) for key in prefixes], np.intc)
         self.shape = (len(numbers), columns.stop - columns.start)
         # Only a node whose scenarios lie on several ranks needs to be exchanged.
-        parts = team.gather(list(numbers))
-        for key, copy in zip(numbers, parts[team.rank], strict=True):
+        parts = communicator.gather(list(numbers))
+        for key, copy in zip(numbers, parts[communicator.rank], strict=True):
             if key != copy:
                 raise TypeError(
                     f"the history {key!r} does not equal its own copy, so other ranks could not "
@@ -61,10 +63,14 @@ class Tree:
     A single stage is shared by all."""
 
     def __init__(
-        self, stages: list[int], p: Array, histories: Sequence[History] | None, team: Team
+        self,
+        stages: list[int],
+        p: Array,
+        histories: Sequence[History] | None,
+        communicator: Communicator,
     ) -> None:
-        self.team, self.n = team, sum(stages)
-        parts = team.gather((p.size, float(p.sum()), stages))
+        self.communicator, self.n = communicator, sum(stages)
+        parts = communicator.gather((p.size, float(p.sum()), stages))
         if any(part[2] != stages for part in parts):
             raise ValueError("stages must be the same on every rank")
         total = sum(part[1] for part in parts)
@@ -72,7 +78,7 @@ class Tree:
             raise ValueError(f"the probabilities of all scenarios must sum to 1, not {total:.9g}")
         self.p = p / total
         #: The index, among those of all ranks, of this rank's first scenario.
-        self.first = sum(part[0] for part in parts[: team.rank])
+        self.first = sum(part[0] for part in parts[: communicator.rank])
         depth = max(len(stages) - 2, 0)
         for index, history in enumerate(histories or [()] * min(p.size, 1)):
             if len(history) != depth:
@@ -88,7 +94,7 @@ class Tree:
             _Stage(
                 slice(ends[t], ends[t + 1]),
                 [history[:t] for history in histories] if t and histories else [()] * p.size,
-                team,
+                communicator,
             )
             for t in range(depth + 1)
         ]
@@ -106,7 +112,9 @@ class Tree:
             messages = [np.zeros((stage.split_count, stage.shape[1])) for stage, _ in split]
             for message, (stage, total) in zip(messages, split, strict=True):
                 message[stage.slots] = total[stage.split]
-            received = self.team.sum(np.concatenate([message.ravel() for message in messages]))
+            received = self.communicator.sum(
+                np.concatenate([message.ravel() for message in messages])
+            )
             for message, (stage, total) in zip(messages, split, strict=True):
                 total[stage.split] = received[: message.size].reshape(message.shape)[stage.slots]
                 received = received[message.size :]
@@ -123,16 +131,21 @@ class Tree:
     def expected(self, values: Array) -> Array:
         """The conditional mean of each shared variable, beside the others as they are."""
         weights = np.repeat(self.p, self.n).reshape(values.shape)
-        sums, mass = self.sums(weights, np.ascontiguousarray(values), np.ones(values.shape))
-        return np.hstack([self.spread(map(np.divide, sums, mass)), values[:, self.shared :]])
+        sums, probabilities = self.sums(
+            weights, np.ascontiguousarray(values), np.ones(values.shape)
+        )
+        return np.hstack(
+            [self.spread(map(np.divide, sums, probabilities)), values[:, self.shared :]]
+        )
 
-    def number(self, peers: Indices) -> Indices:
+    def number(self, same_stage_as: Indices) -> Indices:
         """For each scenario, a number for each of some variables, the same wherever it is shared.
-        Each has the stage of its peer. Requires that this rank has all scenarios."""
-        numbers, used = np.empty((self.p.size, peers.size), np.intp), 0
+        Variable j is in the stage of variable `same_stage_as[j]`. Requires that this rank has all
+        scenarios."""
+        numbers, used = np.empty((self.p.size, same_stage_as.size), np.intp), 0
         stages: list[tuple[slice, Indices]] = [(s.columns, s.node) for s in self._stages]
         for columns, node in [*stages, (slice(self.shared, self.n), np.arange(self.p.size))]:
-            (own,) = ((columns.start <= peers) & (peers < columns.stop)).nonzero()
+            (own,) = ((columns.start <= same_stage_as) & (same_stage_as < columns.stop)).nonzero()
             numbers[:, own] = used + own.size * node[:, None].astype(np.intp) + np.arange(own.size)
             used += own.size * (int(node.max()) + 1)
         return numbers

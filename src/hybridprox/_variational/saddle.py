@@ -102,7 +102,7 @@ class Saddle:
             np.append(bound / scaling.variables, (limit - self._offset) * scaling.rows)
             for bound, limit in ((region.lower, region.row_lower), (region.upper, region.row_upper))
         )
-        #: The number of finite limits, equalities apart.
+        #: The number of finite limits, not counting equalities.
         self.inequality_count = int(
             (np.isfinite([self.lower, self.upper]) & (self.lower < self.upper)).sum()
         )
@@ -157,10 +157,8 @@ class Saddle:
                     jacobian, _finite_part(self._row_hessian(rows, point.x, y, block))
                 )
         #: The Jacobians in x of F + J'y and of g.
-        self.lagrangian_jacobian, self.rows = (
-            jacobian,
-            matrices.stack([*point.blocks, self._linear]),
-        )
+        self.lagrangian_jacobian = jacobian
+        self.rows = matrices.stack([*point.blocks, self._linear])
         self.system.load(jacobian, self.rows, self.scale)
 
     def _row_hessian(self, rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
