@@ -9,6 +9,7 @@ from mpi4py.MPI import COMM_WORLD as comm
 
 import hybridprox as hp
 from hybridprox._papers.game import random_game
+from hybridprox._stochastic.communicator import Communicator
 
 sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("examples", "tests/support")]
 import farmer
@@ -25,7 +26,16 @@ def agree(scenarios, stages, mine):
     assert shared.fun == pytest.approx(serial.fun) and len(shared.y) == len(shared.x)
 
 
+def reductions_keep_the_layout():
+    table, communicator = np.arange(6.0).reshape(2, 3), Communicator(comm)
+    for order in ("C", "F", "CF"[comm.rank]):
+        own = np.array(table * (1 + comm.rank), order=order)
+        assert (communicator.sum(own) == 3 * table).all()
+        assert (communicator.max(own) == 2 * table).all()
+
+
 def answers():
+    reductions_keep_the_layout()
     alternate = slice(comm.rank, None, 2)
     agree(farmer.scenarios().__getitem__, farmer.STAGES, alternate)
     agree(farmer.scenarios().__getitem__, farmer.STAGES, slice(3 * comm.rank))  # one rank is empty

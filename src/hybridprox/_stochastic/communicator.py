@@ -31,7 +31,8 @@ class Communicator:
         return self._reduce(values, "MAX")
 
     def _reduce(self, values: Any, operation: str) -> Array:
-        result = np.array(values, float)
+        # MPI pairs entries by their place in memory, so all buffers need the same order.
+        result = np.array(values, float, order="C")
         if self._comm is not None:
             self._check_for_errors()
             self._comm.Allreduce(result.copy(), result, getattr(self._mpi, operation))
