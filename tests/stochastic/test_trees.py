@@ -152,6 +152,20 @@ def test_an_unlikely_scenario_is_solved_as_well(method, rare):
     assert result.x[1] == approx(alone.x, abs=1e-3)
 
 
+@pytest.mark.parametrize("method", ["extensive", "newton", "fixed-point"])
+def test_every_result_names_its_algorithm(method):
+    affine = ("proximal interior-point", "proximal active-set")
+    for status, M, boxes in (
+        (hp.Status.SOLVED, [[1]], [(0, 2), (1, 3)]),
+        (hp.Status.INFEASIBLE, [[1]], [(0, 1), (2, 3)]),
+        (hp.Status.UNBOUNDED, [[0]], [(0, None), (1, None)]),
+    ):
+        scenarios = [hp.Scenario(hp.Affine(M, [-1]), 0.5, bounds=[box]) for box in boxes]
+        result = hp.solve_svi(scenarios, [1], method=method)
+        assert result.status is status
+        assert result.algorithm in (affine if method == "extensive" else ("progressive hedging",))
+
+
 def test_what_auto_chooses(monkeypatch):
     def chosen(scenarios=financial_planning.SCENARIOS, **keywords):
         result = hp.solve_svi(scenarios, financial_planning.STAGES, **keywords)

@@ -136,6 +136,7 @@ class Extensive:
             y=np.zeros(self._row.size),
             z=np.zeros(start.shape),
             nit=0,
+            algorithm="proximal active-set",  # as when the affine solver's presolve finds it
             residuals=dict.fromkeys(("primal", "dual", "gap"), math.nan),
             certificate=np.zeros(self._row.size),
         )

@@ -216,6 +216,7 @@ def _hedge(
     if hedging.failure is None:
         result = recover(result, attempts)
     result.update(nit=hedging.nit, method="newton" if newton else "fixed-point")
+    result.algorithm = "progressive hedging"
     if result.status in _TREE_MESSAGES and hedging.failure is None:
         if result.message == MESSAGES[result.status]:
             result.message = _TREE_MESSAGES[result.status]
