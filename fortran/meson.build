@@ -11,6 +11,7 @@ fortran_sources = files(
   'bindings/plain_objective.f90',
   'bindings/probes.f90',
   'bindings/qp.f90',
+  'bindings/qp_probes.f90',
   'bindings/sizes.f90',
   'bindings/stochastic.f90',
   'bindings/variational.f90',
