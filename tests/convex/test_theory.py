@@ -1,6 +1,7 @@
 """What the paper proves, checked in NumPy at every outer iteration of the Fortran core."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def sides(criterion, k, r, dx, dy):
         "5": (norm(r), epsilon**2 / C * step),
         "10": (C * norm(r), SIGMA * step),
         "simplified": (C * norm(r), SIGMA * norm(dx)),
-        "footnote-3": (norm(r), SIGMA * np.hypot(v, step / C)),
+        "footnote-3": (norm(r), SIGMA * max(v, step / C)),
         "classical": (norm(r), epsilon / C * norm(dy)),
         "relative": (2 / C * abs(dx @ r) + r @ r, SIGMA * (dy @ dy) / C**2),
     }[criterion]
@@ -83,3 +84,19 @@ def test_distance_to_a_kkt_pair_never_grows(name, method, criterion):
     distances = [np.hypot(norm(x - x_star), norm(y - y_star)) for x, y, *_ in steps]
     assert len(distances) > 1
     assert np.diff(distances).max() <= 1e-7
+
+
+@pytest.mark.parametrize("name", ["S215", "S224", "HS43"])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_next_centre_is_the_methods_step(name, method):
+    _, steps = trace(name, method, next(iter(METHODS[method].criteria)))
+    assert any(norm(r) > 1e-6 for *_, r, accepted in steps[:-1] if accepted)
+    for (x, y, x_trial, y_trial, r, accepted), following in pairwise(steps):
+        z, trial = np.append(x, y), np.append(x_trial, y_trial)
+        v = np.append(r, 0 * y) + (z - trial) / C
+        expected = {
+            "hybrid": z - C * v,  # (8)
+            "hybrid-projection": z - v @ (z - trial) / (v @ v) * v,  # (7)
+            "relative": np.append(x - C * r, y_trial),
+        }.get(method, trial)
+        assert not accepted or np.append(*following[:2]) == pytest.approx(expected, abs=1e-10)
