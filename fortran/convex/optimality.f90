@@ -7,8 +7,7 @@ module optimality
    use lbfgsb, only: least_norm
    use records, only: inner_lbfgsb, operator_jacobian
    use starts, only: jacobian_of, start_t
-   use termination, only: allow_for_zeros, feasibility_known, feasibility_unknown, kkt_test_t, &
-                          largest_residual, measure, set_sizes
+   use termination, only: allow_for_zeros, kkt_test_t, largest_residual, measure, set_sizes
    use vectors, only: one_norm
    implicit none
    private
@@ -107,7 +106,7 @@ contains
 
       call find_sizes(s, test)
       test%precision = s%problem%precision
-      test%feasibility = merge(feasibility_known, feasibility_unknown, s%settings%is_feasible /= 0)
+      test%feasibility = s%settings%feasibility
       test%noise = s%noise
       test%reference_size = abs(s%reference) + min(test%typical, 1.0_dp)
       test%reference_gradient = s%reference_gradient

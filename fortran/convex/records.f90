@@ -55,7 +55,7 @@ module records
       integer(c_int) :: known_optimum !! stop by the paper's test rather than by KKT residuals
       integer(c_int) :: test_every_iterate !! since a limit on time or evaluations may end the solve
       integer(c_int) :: only_test     !! x0 is tested, and no step is taken
-      integer(c_int) :: is_feasible   !! the constraints are known to be feasible
+      integer(c_int) :: feasibility   !! what is known of it; see termination.f90
       integer(c_int) :: has_reference !! the caller has set `reference_gradient`
       integer(c_int64_t) :: max_evaluations
       real(dp) :: tol

@@ -206,3 +206,10 @@ def test_a_long_way_excuses_nothing(seed):
 
 def test_an_excursion_excuses_nothing():
     assert not hp.minimize(**PlantedProgram(57, "unbounded").arguments()).success
+
+
+@pytest.mark.parametrize("seed", [78, 170, 290])
+def test_curved_rows_whose_rounding_dwarfs_their_limits(seed):
+    """Only a feasibility phase can show that this rounding hides no conflict."""
+    result, error = units.program(seed, 12, 1e7)
+    assert result.success and error <= units.RIGHT

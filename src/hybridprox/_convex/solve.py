@@ -11,7 +11,7 @@ from .._methods.affine import find_feasible_point
 from .._methods.monitor import Monitor, quiet_monitor
 from .._methods.recovery import recover
 from .._native.outcomes import EXPLANATIONS, STATUSES, Outcome
-from .._native.termination import MOST_DUAL_ERROR
+from .._native.termination import MOST_DUAL_ERROR, Feasibility
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, not_finite_message, stall_message
 from .batch import Batch
@@ -50,8 +50,7 @@ class Task:
     may_switch: bool = False
     #: In a later attempt: the user's start, and the magnitudes of the gradient there.
     reference: tuple[Array, Array] | None = None
-    #: Whether the constraints are known to be feasible.
-    is_feasible: bool = False
+    feasibility: Feasibility = Feasibility.UNKNOWN
     #: Whether no restart will follow a stall.
     final: bool = False
 
@@ -117,6 +116,7 @@ class _Attempts:
         if not region.nonlinear:
             return find_feasible_point(region, self.tol, seconds)
         task = Task("hybrid", self.tol, ConvexOptions(), quiet_monitor(seconds), final=True)
+        task.feasibility = Feasibility.SOUGHT
         return _find_feasible_point(self.program.without_objective(x0), task, x0)
 
     def test(self, x: Array) -> Result:
@@ -132,7 +132,7 @@ class _Attempts:
         if maxiter <= 0 or evaluations <= 0 or self.program.is_spent():
             return None
         rest = replace(task, options=replace(task.options, maxiter=maxiter), final=True)
-        rest.is_feasible = is_feasible
+        rest.feasibility = Feasibility.KNOWN if is_feasible else Feasibility.UNKNOWN
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
         x, inner = stalled.x, ""
@@ -164,7 +164,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         raises_parameters=bool(options.scale and options.adaptive),
         sparse=program.sparse,
         test_every_iterate=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
-        is_feasible=task.is_feasible,
+        feasibility=task.feasibility,
         has_reference=task.reference is not None,
         max_evaluations=min(task.max_evaluations, evaluations),
         tol=task.tol,

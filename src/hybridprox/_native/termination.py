@@ -1,11 +1,21 @@
 """The results of the termination test; see termination.f90 and incumbent.f90."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
-from .declarations import mirrors_reals
+from .declarations import mirrors_enumeration, mirrors_reals
+
+
+@mirrors_enumeration("feasibility_unknown", "feasibility_")
+class Feasibility(IntEnum):
+    """What is known of it, which decides how much of a row's rounding the test excuses."""
+
+    UNKNOWN = 0
+    KNOWN = 1
+    SOUGHT = 2
 
 
 @mirrors_reals("residuals_t")
