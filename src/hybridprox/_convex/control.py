@@ -1,12 +1,12 @@
 """Between subproblems: the updates of c and gamma, the stall test, and the certificates."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from .._methods import certificates
 from .._methods.monitor import Monitor
+from .._methods.step_size import StepRule
 from .._native.outcomes import Outcome
 from .._native.progress import LAST_PATIENCE, StallCounters
 from .._problem.types import Mask, Records
@@ -15,26 +15,10 @@ from .methods import Rows
 from .options import ConvexOptions
 from .records import Inner
 
-
-@dataclass(frozen=True)
-class Schedule:
-    """The penalty c and the primal step gamma, for the scaled problem of metric.f90."""
-
-    c: float
-    gamma: float
-    #: Both grow by this factor when the residual keeps more than `slow` of its last value.
-    growth: float
-    slow: float
-    largest_c: float
-    largest_gamma: float = 1e18
-
-
+#: The rules for the penalty c and for the primal step gamma, in the scaled problem of metric.f90.
 #: A large c makes phi ill-conditioned, which slows L-BFGS-B but not Newton steps.
-SCHEDULES = {
-    Inner.LBFGSB: Schedule(3, 100, 5, 0.5, 1e8),
-    Inner.BFGS: Schedule(1e5, 1e7, 30, 0.01, 1e9),
-    Inner.HESSIAN: Schedule(1e5, 1e7, 30, 0.01, 1e9),
-}
+LBFGSB_RULES = StepRule(3, 5, 0.5, 3 / 5**4, 1e8), StepRule(100, 5, 0.5, 0, 1e18)
+NEWTON_RULES = StepRule(1e5, 30, 0.01, 1e5 / 30**4, 1e9), StepRule(1e7, 30, 0.01, 0, 1e18)
 
 #: Iterations without progress before a certificate of infeasibility or unboundedness is sought.
 CERTIFICATE_DELAY = 2
@@ -50,12 +34,13 @@ class Control:
     def __init__(self, batch: Batch, options: ConvexOptions, monitor: Monitor, final: bool) -> None:
         """Unless `final`, a start that stalls will be restarted, so it gives up sooner."""
         self.final = final
-        self.schedule = schedule = SCHEDULES[batch.program.inner]
+        is_lbfgsb = batch.program.inner == Inner.LBFGSB
+        self.c_rule, self.gamma_rule = LBFGSB_RULES if is_lbfgsb else NEWTON_RULES
         self.adaptive = options.adaptive
         self.monitor = monitor
         self.tol = batch.settings.tol
-        batch.progress["c"] = options.c or schedule.c
-        batch.progress["gamma"] = options.c or schedule.gamma
+        batch.progress["c"] = options.c or self.c_rule.first
+        batch.progress["gamma"] = options.c or self.gamma_rule.first
         #: The progress records of the previous iteration.
         self.before = batch.progress[:0]
         self.stall_counters = StallCounters(len(batch), final)
@@ -77,7 +62,7 @@ class Control:
                     seek_certificate(batch, int(start))
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:
             now, before = batch.progress[rows], self.before[rows]
-            slow = now["kkt_error"] >= self.schedule.slow * before["kkt_error"]
+            slow = self.gamma_rule.is_slow(now["kkt_error"], before["kkt_error"])
             slow |= now["outcome"] == Outcome.UNACCEPTED
             if slow.any():
                 self._detect_failure(batch, rows, now, before)
@@ -94,19 +79,16 @@ class Control:
     ) -> None:
         """Raises gamma where convergence is slow, and c if the constraint error is the cause.
         Lowers c after a failed subproblem whose constraint error is negligible."""
-        schedule, constraint_error = self.schedule, now["constraint_error"]
+        constraint_error = now["constraint_error"]
         is_significant = (constraint_error > CONSTRAINT_SHARE * now["kkt_error"]) & (
             np.maximum(now["primal"], now["gap"]) > self.tol
         )
-        falls_slowly = is_significant & (
-            constraint_error > schedule.slow * before["constraint_error"]
+        falls_slowly = is_significant & self.c_rule.is_slow(
+            constraint_error, before["constraint_error"]
         )
         ill_conditioned = ~is_significant & (now["outcome"] == Outcome.UNACCEPTED)
-        c = now["c"] * schedule.growth ** (slow * (1.0 * falls_slowly - ill_conditioned))
-        gamma = now["gamma"] * schedule.growth**slow
-        least = np.minimum(schedule.c / schedule.growth**4, now["c"])
-        batch.progress["c"][rows] = np.clip(c, least, np.maximum(schedule.largest_c, now["c"]))
-        batch.progress["gamma"][rows] = np.minimum(gamma, schedule.largest_gamma)
+        batch.progress["c"][rows] = self.c_rule.next(now["c"], slow & falls_slowly, ill_conditioned)
+        batch.progress["gamma"][rows] = self.gamma_rule.next(now["gamma"], slow, False)
 
     def _detect_failure(self, batch: Batch, rows: Rows, now: Records, before: Records) -> None:
         """Updates the stall counters, and ends each start that has a certificate or has stalled."""
@@ -120,12 +102,8 @@ class Control:
         # Halving the residuals of the termination test is progress under any scaling.
         residual = np.maximum(np.maximum(now["primal"], now["dual"]), now["gap"])
         stall_counters.least[rows] = np.where(residual > self.least[rows] / 2, least, np.inf)
-        failed = (now["outcome"] == Outcome.UNACCEPTED) | (
-            now["gamma"] >= self.schedule.largest_gamma
-        )
-        failed |= (now["c"] >= self.schedule.largest_c) & (
-            now["constraint_error"] >= now["kkt_error"]
-        )
+        failed = (now["outcome"] == Outcome.UNACCEPTED) | (now["gamma"] >= self.gamma_rule.largest)
+        failed |= (now["c"] >= self.c_rule.largest) & (now["constraint_error"] >= now["kkt_error"])
         stall_counters.count(kkt_error, failed, rows)
         count = stall_counters.without_progress[rows]
         self.least[rows] = np.minimum(self.least[rows], np.where(count, np.inf, residual))
