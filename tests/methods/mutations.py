@@ -122,7 +122,7 @@ MUTATIONS = [
     *within(
         "fortran/stochastic/scenario.f90", HEDGING,
         ("hedging: test (8) loosened for stacks", "= sigma**2*", "= 4*sigma**2*"),
-        ("hedging: error dropped for stacks", "w_hat - give*change", "w_hat"),
+        ("hedging: error dropped for stacks", "x_hat = w_hat - ", "x_hat = w_hat - 0*"),
     ),
 ]  # fmt: skip
 
