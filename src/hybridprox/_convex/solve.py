@@ -116,7 +116,9 @@ class _Attempts:
         if not region.nonlinear:
             return find_feasible_point(region, self.tol, seconds)
         task = Task("hybrid", self.tol, ConvexOptions(), quiet_monitor(seconds), final=True)
-        task.feasibility = Feasibility.SOUGHT
+        # Only the rounding at a point of ordinary size is excused, however far off x0 is.
+        zeros = np.zeros(region.n)
+        task.feasibility, task.reference = Feasibility.SOUGHT, (region.clip(zeros), zeros)
         return _find_feasible_point(self.program.without_objective(x0), task, x0)
 
     def test(self, x: Array) -> Result:
