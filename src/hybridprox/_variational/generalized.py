@@ -16,6 +16,7 @@ theory does not cover the step. The termination test is the same either way.
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ import numpy as np
 from .._problem import checks
 from .._problem.types import Array
 from .enlargement import request_eps
-from .hybrid import LONGEST_STEP, MAX_NEWTON_STEPS, growth
-from .iteration import SaddleMethod, StepSize
+from .hybrid import MAX_NEWTON_STEPS, STEP_RULE
+from .iteration import SaddleMethod
 from .levels import Level, Levels, prolonged
 from .newton import Newton, Prox, norm
 from .options import VariationalOptions
@@ -32,7 +33,7 @@ from .regularizers import GeneralProx
 from .saddle import Point, Saddle
 
 #: A list of approximations gets one step on each, so its proximal term must be weak.
-FIRST_STEP, FIRST_STEP_OF_LEVELS = 1.0, 1e6
+RULE_OF_LEVELS = replace(STEP_RULE, first=1e6)
 #: With a fixed schedule a subproblem cannot be made easier, so it gets this many Newton steps.
 MAX_STEPS_WHEN_FIXED = 500
 #: The first smoothing parameter, relative to the root mean square error per inequality.
@@ -47,15 +48,14 @@ class GeneralizedMethod(SaddleMethod):
     ) -> None:
         self.options, self.levels = options, Levels(saddle, {**vars(options), **problem})
         self._nested = isinstance(options.approximations, list | tuple)
-        first = options.c or (FIRST_STEP_OF_LEVELS if self._nested else FIRST_STEP)
-        super().__init__(saddle, tol, StepSize(first, LONGEST_STEP, options.adaptive))
+        super().__init__(saddle, tol, RULE_OF_LEVELS if self._nested else STEP_RULE, options)
         #: The centre, in the user's units.
         self.x, self.y = saddle.start.x, saddle.multipliers(saddle.start)
         self._level: Level | None = None
 
     def solve_subproblem(self, k: int) -> None:
         k += 1  # the paper and the user's sequences count from 1
-        options, target, step = self.options, self.saddle, self.step.value
+        options, target, step = self.options, self.saddle, self.step
         entry = self._entry = self.levels.entry(k)
         level = self._enter_level(k, entry)
         start, summable = self.newton.state, self._first_residual * 0.5**k / step
@@ -81,8 +81,7 @@ class GeneralizedMethod(SaddleMethod):
     def move_centre(self) -> None:
         """The classical proximal step: the subproblem's point is the next centre."""
         self.x, self.y = self._next
-        factor = max(growth(self._newton_steps), 2 * self._fixed)
-        self.step.multiply(factor if self.accepted else StepSize.REDUCTION)
+        self.adapt_step()
 
     def is_stuck(self) -> bool:
         """Never on an approximation; and under the user's chi, only if the subproblem failed."""
@@ -115,8 +114,8 @@ class GeneralizedMethod(SaddleMethod):
         itself, without smoothing. Returns the last point, or None if the whole solve has ended."""
         newton, saddle = self.newton, self.newton.saddle
         root_count, self.accepted = math.sqrt(max(saddle.inequality_count, 1)), False
-        for count in range(1, 1 + (MAX_STEPS_WHEN_FIXED if self._fixed else MAX_NEWTON_STEPS)):
-            length, smoothing, self._newton_steps = newton.step(), newton.state.smoothing, count
+        for _ in range(MAX_STEPS_WHEN_FIXED if self._fixed else MAX_NEWTON_STEPS):
+            length, smoothing = newton.step(), newton.state.smoothing
             exact = newton.split(newton.state.t, 0.0) if smoothing else newton.state
             # The termination test does not apply to an approximation, but the time limit does.
             if self.ends_at(exact.point if saddle is self.saddle else self.saddle.start):

@@ -11,30 +11,25 @@ test. The rules for lambda and for the smoothing are heuristics.
 import math
 
 from .. import _core
+from .._methods.step_size import StepRule
 from .._problem.options import ProximalOptions
 from .enlargement import counted_eps, request_eps
-from .iteration import SaddleMethod, StepSize
+from .iteration import SaddleMethod
 from .newton import Newton, Prox, norm
 from .saddle import Point, Saddle
 
-FIRST_STEP, LONGEST_STEP = 1.0, 1e12
+STEP_RULE = StepRule(first=1.0, growth=5, slow=0.01, least=1e-8, largest=1e12)
 MAX_NEWTON_STEPS = 15
 #: For the active-set steps on an affine problem: lambda, and the largest ratio of the new residual
 #: to the old in the first step (which only guesses the active set) and in each later one.
 ACTIVE_SET_STEP, FIRST_RATIO, LATER_RATIO = 1e10, 10.0, 0.9
 
 
-def growth(newton_steps: int) -> float:
-    """The factor for lambda after a subproblem that took so many steps."""
-    return 10 if newton_steps <= 4 else 2 if newton_steps <= 8 else 1
-
-
 class HybridMethod(SaddleMethod):
     algorithm = "hybrid proximal extragradient"
 
     def __init__(self, saddle: Saddle, options: ProximalOptions, tol: float) -> None:
-        step = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
-        super().__init__(saddle, tol, step)
+        super().__init__(saddle, tol, STEP_RULE, options)
         self.options, self.centre = options, saddle.start.z
         self.newton = Newton(saddle, saddle.start)
 
@@ -44,13 +39,12 @@ class HybridMethod(SaddleMethod):
             if self._ends_by_active_sets():
                 return
             residual = norm(self.saddle.start.h + self.newton.state.normal)
-            self.newton.smooth(self._smoothing_for(min(self.step.value, 1) * residual))
+            self.newton.smooth(self._smoothing_for(min(self.step, 1) * residual))
         newton, limit = self.newton, MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10)
-        self._newton_start, self._newton_steps, self.accepted = newton.state, 0, False
-        newton.begin(Prox(self.saddle, self.centre, self.step.value))
-        while self._newton_steps < limit:
+        self._newton_start, self.accepted = newton.state, False
+        newton.begin(Prox(self.saddle, self.centre, self.step))
+        for _ in range(limit):
             length = newton.step()
-            self._newton_steps += 1
             if self.ends_at(newton.state.point):
                 return
             self.accepted = self._is_acceptable(newton.state.point)
@@ -60,21 +54,20 @@ class HybridMethod(SaddleMethod):
     def move_centre(self) -> None:
         """The extragradient step; or after a failure, the same centre with a smaller lambda."""
         newton = self.newton
+        self.adapt_step()
         if not self.accepted:
-            self.step.multiply(StepSize.REDUCTION)
             newton.state = self._newton_start
             if self.saddle.operator.requested_eps is not None:  # F may have changed with its eps
                 newton.smooth(newton.state.smoothing)
             return
         self.centre = self._extragradient
-        self.step.multiply(growth(self._newton_steps))
         smoothing = self._smoothing_for(self._distance)
         if self._request_eps() or smoothing < newton.state.smoothing:
             newton.smooth(min(newton.state.smoothing, smoothing))
 
     def _is_acceptable(self, point: Point) -> bool:
         """The relative error test. Keeps z+ and |z - z^k|."""
-        saddle, step = self.saddle, self.step.value
+        saddle, step = self.saddle, self.step
         self._extragradient, error = _core.extragradient_test(
             self.centre, point.z, point.h, saddle.lower, saddle.upper, saddle.n, step
         )
@@ -97,14 +90,12 @@ class HybridMethod(SaddleMethod):
 
     def _request_eps(self) -> bool:
         """Asks F for an eps that takes up at most a quarter of the test's right side."""
-        largest = (self.options.sigma * self._distance) ** 2 / (8 * self.step.value)
+        largest = (self.options.sigma * self._distance) ** 2 / (8 * self.step)
         return request_eps(self.saddle, self.newton.state.point, largest, self.tol)
 
     def _smoothing_for(self, distance: float) -> float:
         """The smoothing parameter whose error takes up a quarter of distance^2 in the test."""
-        return (
-            0.5 * distance / math.sqrt(2 * self.step.value * max(self.saddle.inequality_count, 1))
-        )
+        return 0.5 * distance / math.sqrt(2 * self.step * max(self.saddle.inequality_count, 1))
 
     def _ends_by_active_sets(self) -> bool:
         """An affine problem that is easy, or started near its solution, ends in a few full Newton

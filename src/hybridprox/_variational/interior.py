@@ -22,17 +22,18 @@ import numpy as np
 from scipy import sparse
 
 from .. import _core
+from .._methods.step_size import StepRule
 from .._problem.options import ProximalOptions
 from .._problem.types import Array
 from .enlargement import counted_eps, request_eps
-from .iteration import SaddleMethod, StepSize
+from .iteration import SaddleMethod
 from .newton import MEMORY, SUFFICIENT_DECREASE, norm, step_lengths
 from .saddle import Point, Saddle
 from .saddle_system import SaddleSystem
 
 #: The constants of (2.6) for nu = 2 and mu = 1, and that of (3.11).
 THETA, TAU, GAMMA = 3.0, 1.0, 1.0
-FIRST_STEP, LONGEST_STEP = 1.0, 1e6
+STEP_RULE = StepRule(first=1.0, growth=4, slow=0.1, least=1e-8, largest=1e6)
 #: delta^k / delta^{k-1}.
 SHIFT_RATIO = 0.1
 MAX_NEWTON_STEPS, MAX_FROZEN_STEPS = 20, 8
@@ -76,7 +77,7 @@ class Subproblem:
         #: The rows' values at x = 0.
         self._origin = self.frozen.times(start.z) - start.h
 
-        self.step, self.shift = FIRST_STEP, saddle.length
+        self.step, self.shift = STEP_RULE.first, saddle.length
         self.centre = start.z[:n]
         room = SIGN * (self.limits - np.append(self.centre, -start.h[n:]))
         #: y^{k-1}; at first, positive for any start.
@@ -152,8 +153,7 @@ class InteriorMethod(SaddleMethod):
     algorithm = "interior proximal"
 
     def __init__(self, saddle: Saddle, options: ProximalOptions, tol: float) -> None:
-        step = StepSize(options.c or FIRST_STEP, LONGEST_STEP, options.adaptive)
-        super().__init__(saddle, tol, step)
+        super().__init__(saddle, tol, STEP_RULE, options)
         self.options, self.system = options, (system := Subproblem(saddle))
         system.shift *= SHIFT_RATIO
         y = SIGN * np.append(np.zeros(saddle.n), saddle.start.z[saddle.n :])
@@ -165,11 +165,11 @@ class InteriorMethod(SaddleMethod):
         """Newton steps on (3.4), until the trial is an approximate solution by Definition 3.2."""
         system, p = self.system, self._p
         # As lambda changes, an active inequality keeps its multiplier and any other its slack.
-        self._p = np.where(system.inequality & (p < 0), p * system.step / self.step.value, p)
-        system.step, self.accepted = self.step.value, False
+        self._p = np.where(system.inequality & (p < 0), p * system.step / self.step, p)
+        system.step, self.accepted = self.step, False
         trial = system.trial(self._x, self._p)
         recent: deque[float] = deque(maxlen=MEMORY)
-        for count in range(1, MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10) + 1):
+        for _ in range(MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10)):
             recent.append(trial.error)
             better = system.newton_step(trial, max(recent))
             trial = better or trial
@@ -177,7 +177,7 @@ class InteriorMethod(SaddleMethod):
                 return
             eps = counted_eps(self.saddle, trial.point, self.tol)
             if new := system.extragradient(trial, self.options.sigma, eps):
-                self._x, self._p, self._newton_steps = trial.x, trial.p, count
+                self._x, self._p = trial.x, trial.p
                 self._extragradient, self.accepted = new, True
                 return
             if self._request_eps(trial):
@@ -188,13 +188,12 @@ class InteriorMethod(SaddleMethod):
 
     def move_centre(self) -> None:
         """Step (3.12); or after a failure, the same centre with a smaller lambda."""
+        self.adapt_step()
         if not self.accepted:
-            self.step.multiply(StepSize.REDUCTION)
             return
-        system, new, count = self.system, self._extragradient, self._newton_steps
+        system, new = self.system, self._extragradient
         system.centre, system.last = new.x, np.where(system.inequality, new.y, 1)
         system.shift = max(system.shift * SHIFT_RATIO, 1e-16 * self.saddle.length)
-        self.step.multiply(5 if count <= 5 else 2 if count <= 10 else 1)
 
     def _request_eps(self, trial: Trial) -> bool:
         """Once the error is small, asks F for an eps within a quarter of (3.10)'s right side."""

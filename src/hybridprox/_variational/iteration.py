@@ -8,8 +8,10 @@ import numpy as np
 
 from .._methods.monitor import Monitor
 from .._methods.outer import iterate
+from .._methods.step_size import StepRule
 from .._native.progress import PATIENCE, StallCounters
 from .._native.termination import Incumbent
+from .._problem.options import ProximalOptions
 from .._problem.types import Array
 from .._result import Status
 from .saddle import Measurement, Point, Saddle
@@ -96,26 +98,6 @@ class Run:
 CertificateSearch = Callable[[Run, Point, Point], bool]
 
 
-class StepSize:
-    """The proximal step lambda, which grows while Newton's method finds the subproblems easy."""
-
-    SHORTEST = 1e-8
-    #: The factor after a subproblem that failed.
-    REDUCTION = 0.2
-
-    def __init__(self, first: float, longest: float, adaptive: bool) -> None:
-        self.value, self._longest, self._adaptive = first, max(first, longest), adaptive
-
-    @property
-    def is_longest(self) -> bool:
-        return self.value >= self._longest
-
-    def multiply(self, factor: float) -> None:
-        """Within its limits, and only if it is adaptive."""
-        if self._adaptive:
-            self.value = min(max(self.value * factor, self.SHORTEST), self._longest)
-
-
 class SaddleMethod(ABC):
     """A `ProximalMethod` on a `Saddle`. A subclass solves subproblems and takes steps; it passes
     every trial point to `ends_at`."""
@@ -123,8 +105,12 @@ class SaddleMethod(ABC):
     #: Its name in a result.
     algorithm: str
 
-    def __init__(self, saddle: Saddle, tol: float, step: StepSize) -> None:
-        self.saddle, self.tol, self.step = saddle, tol, step
+    def __init__(
+        self, saddle: Saddle, tol: float, rule: StepRule, options: ProximalOptions
+    ) -> None:
+        self.saddle, self.tol, self._rule, self._adaptive = saddle, tol, rule, options.adaptive
+        #: The proximal step lambda.
+        self.step: float = options.c or rule.first
         #: Whether the last subproblem ended with a point that passed the acceptance test.
         self.accepted = False
 
@@ -147,6 +133,7 @@ class SaddleMethod(ABC):
         self._monitor, self._seek_certificate = monitor, seek_certificate
         self._maxiter, self._stall_counters = maxiter, StallCounters(1, final)
         self._previous = self._trial = self.saddle.start
+        self._last_residual = run.least_residual
         if maxiter and not self._must_stop():
             iterate(self, maxiter)
         if run.is_solved() and run.status != Status.UNBOUNDED:
@@ -158,9 +145,16 @@ class SaddleMethod(ABC):
         self._trial, self._residuals = point, self._run.offer(point).residuals
         return self._must_stop()
 
+    def adapt_step(self) -> None:
+        residual = self._run.least_residual
+        is_slow = self._rule.is_slow(residual, self._last_residual)
+        if self._adaptive:
+            self.step = float(self._rule.next(self.step, is_slow, not self.accepted))
+        self._last_residual = residual
+
     def is_stuck(self) -> bool:
         """Whether a longer step cannot be expected to help the next iteration."""
-        return not self.accepted or self.step.is_longest
+        return not self.accepted or self.step >= self._rule.largest
 
     def has_ended(self, k: int) -> bool:
         run, counters = self._run, self._stall_counters
