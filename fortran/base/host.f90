@@ -7,7 +7,7 @@ module host
    private
    public :: host_t, timer_t, request_from_host, is_aborted, new_timer, check_timer, is_halted, fits
    public :: request_evaluate, request_transposed, request_row_norms, request_hessian
-   public :: request_product, request_sharpen
+   public :: request_product, request_calibrate
 
    enum, bind(c)
       enumerator :: request_poll = 0   !! give signal handlers a turn
@@ -17,7 +17,7 @@ module host
       enumerator :: request_hessian    !! the Lagrangian's Hessian for the multipliers in input
       enumerator :: request_product    !! output <- J input
       !> the best differences, and their noise for these multipliers
-      enumerator :: request_sharpen
+      enumerator :: request_calibrate
       enumerator :: request_memory     !! `available` <- the bytes that are free
    end enum
 

@@ -12,8 +12,8 @@ subroutine count_progress(residual, failed, counters, k)
    call count_steps(residual, failed, counters)
 end subroutine count_progress
 
-subroutine equilibrate(matrix, rows, symmetric, operator, position, lower, upper, unit, length, &
-                       scratch, n, both)
+subroutine equilibrate(matrix, rows, symmetric, operator, position, lower, upper, scaling, &
+                       length, scratch, n, both)
    use, intrinsic :: iso_c_binding, only: c_f_pointer
    use addresses, only: pointer_to
    use equilibration, only: find_scaling
@@ -23,14 +23,14 @@ subroutine equilibrate(matrix, rows, symmetric, operator, position, lower, upper
    integer(long), intent(in) :: matrix, rows
    integer, intent(in) :: symmetric, n, both
    real(dp), intent(in) :: operator(n), position(both), lower(both), upper(both)
-   real(dp), intent(out) :: unit(both), length, scratch(both, 4)
+   real(dp), intent(out) :: scaling(both), length, scratch(both, 4)
 
    type(matrix_t), pointer :: matrix_block, row_block
 
    call c_f_pointer(pointer_to(matrix), matrix_block)
    call c_f_pointer(pointer_to(rows), row_block)
    call find_scaling(matrix_block, symmetric /= 0, row_block, operator, position, lower, upper, &
-                     unit, length, scratch)
+                     scaling, length, scratch)
 end subroutine equilibrate
 
 subroutine examine_pattern(starts, indices, width, found, lines, entries)

@@ -194,15 +194,15 @@ subroutine check_hessian(record, seconds, skew, semidefinite, status)
    semidefinite = merge(1, 0, holds)
 end subroutine check_hessian
 
-subroutine solver_set_probabilities(handle, probability, unit, length, status, k)
+subroutine solver_set_probabilities(handle, probability, scaling, length, status, k)
    use addresses, only: solver_at
    use kinds, only: dp, long
    use affine_solver, only: set_probabilities
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k
-   real(dp), intent(in) :: probability(k), unit(k), length
+   real(dp), intent(in) :: probability(k), scaling(k), length
    integer, intent(out) :: status
 
-   call set_probabilities(solver_at(handle), probability, unit, length, status)
+   call set_probabilities(solver_at(handle), probability, scaling, length, status)
 end subroutine solver_set_probabilities

@@ -40,7 +40,7 @@ subroutine sum_over_nodes(weights, a, node, nodes, offset, width, sums, n, count
    call node_sums(n, count, nodes, offset, width, node, weights, a, sums)
 end subroutine sum_over_nodes
 
-subroutine less_combination(b, a, coefficients, threads, difference, n, count, k)
+subroutine subtract_combinations(b, a, coefficients, threads, difference, n, count, k)
    use expectations, only: subtract_combination
    use kinds, only: dp
    implicit none
@@ -49,7 +49,7 @@ subroutine less_combination(b, a, coefficients, threads, difference, n, count, k
    real(dp), intent(out) :: difference(n, count)
 
    call subtract_combination(n, count, k, a, coefficients, b, threads, difference)
-end subroutine less_combination
+end subroutine subtract_combinations
 
 !> The handle is 0 if memory ran out.
 subroutine batch_open(record, handle)

@@ -165,7 +165,7 @@ subroutine newton_finish(z_slope, normal_slope, residual, dz, change, dt, k)
    call finish_step(z_slope, normal_slope, residual, dz, change, dt)
 end subroutine newton_finish
 
-subroutine polish_sides(n, z, h, lower, upper, active_set, k)
+subroutine polish_active_set(n, z, h, lower, upper, active_set, k)
    use kinds, only: dp
    use polish, only: find_active_set
    implicit none
@@ -175,7 +175,7 @@ subroutine polish_sides(n, z, h, lower, upper, active_set, k)
    integer, intent(out) :: active_set(k)
 
    call find_active_set(n, z, h, lower, upper, active_set)
-end subroutine polish_sides
+end subroutine polish_active_set
 
 subroutine polish_pose(handle, scale, offset, lower, upper, z, h, base, free, right_side, k)
    use addresses, only: solver_at

@@ -3,7 +3,7 @@ module inner_solve
    use, intrinsic :: iso_c_binding, only: c_loc
    use gradient_differences, only: estimate_gradient_noise
    use history, only: store_iterate
-   use host, only: request_from_host, request_sharpen
+   use host, only: request_calibrate, request_from_host
    use incumbent, only: is_solution, no_incumbent
    use kinds, only: big, dp, is_finite, long
    use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
@@ -355,7 +355,7 @@ contains
             associate (old_gradient => self%jty, old_noise => phi%scratch)
                old_gradient = s%gradient
                old_noise = s%noise
-               call request_from_host(s%problem%host, request_sharpen)
+               call request_from_host(s%problem%host, request_calibrate)
                call check_limits(phi)
                if (phi%halted) return
                ! If the gradient erred by more than its noise, the secant estimates are wrong too.

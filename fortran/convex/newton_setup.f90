@@ -112,14 +112,14 @@ contains
          e%scratch(:n) = s%x_trial
          e%scratch(n + 1:) = s%g
          call find_scaling(e%problem%matrix, .true., e%problem%rows, s%gradient, e%scratch, &
-                           s%low, s%high, e%unit, length, e%system%directions)
+                           s%low, s%high, e%scaling, length, e%system%directions)
          if (s%settings%inner == inner_bfgs) then
-            s%hessian(::n + 1) = merge(s%hessian_diagonal, least_curvature/e%unit(:n)**2, &
+            s%hessian(::n + 1) = merge(s%hessian_diagonal, least_curvature/e%scaling(:n)**2, &
                                        s%hessian_diagonal > 0)
          end if
          if (s%settings%own_scales == 0) return
          length = power_of_two(length)
-         s%scale = e%unit(:n)*length
+         s%scale = e%scaling(:n)*length
          s%progress%length = 1
          s%progress%curvature = length**2
       end associate

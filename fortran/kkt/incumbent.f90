@@ -66,7 +66,7 @@ contains
    pure real(dp) function error_of(residuals)
       type(residuals_t), intent(in) :: residuals
 
-      error_of = max(residuals%backward, residuals%excused)
+      error_of = max(residuals%backward, residuals%dual_with_rounding)
    end function error_of
 
 end module incumbent

@@ -52,7 +52,7 @@ module termination
       real(dp) :: primal, dual, gap !! by both tests; dual and gap are cut off at 1
       real(dp) :: usual, backward   !! all three, by one test
       real(dp) :: attainable        !! rounding and noise, where they exceed their limits; else 0
-      real(dp) :: excused           !! the usual dual one with its rounding, if large; else 0
+      real(dp) :: dual_with_rounding !! the usual one, if rounding makes it large; else 0
    end type residuals_t
 
    !> The caller sets all but the results and the work arrays.
@@ -134,7 +134,7 @@ contains
       type(matrix_t), intent(in), optional :: matrix                   !! M
 
       real(dp) :: usual(3), backward(3), duality_gap, objective_unit, dual_error, attainable
-      real(dp) :: excused
+      real(dp) :: dual_with_rounding
       real(dp) :: size_ratio !! of x at the reference point to x here, at most 1
 
       size_ratio = min(minval(self%reference_size/self%sizes), 1.0_dp)
@@ -143,7 +143,7 @@ contains
       usual = 0
       backward = 0
       call measure_variables(self, x, operator, jty, lower, upper, usual(2), backward(2), &
-                             backward(3), duality_gap, excused)
+                             backward(3), duality_gap, dual_with_rounding)
       call measure_rows(self, y, g, blocks, lower(self%n + 1:), upper(self%n + 1:), size_ratio, &
                         usual(1), backward(1), backward(3), duality_gap, attainable)
       call compare_with_reference(self, operator, lower, upper, size_ratio, objective_unit, &
@@ -155,7 +155,8 @@ contains
       residuals%gap = min(max(duality_gap/max(objective, objective_unit), backward(3)), 1.0_dp)
       residuals%usual = maxval(usual)
       residuals%backward = maxval(backward)
-      residuals%excused = merge(excused, 0.0_dp, excused > most_dual_error)
+      residuals%dual_with_rounding = merge(dual_with_rounding, 0.0_dp, dual_with_rounding &
+                                           > most_dual_error)
       residuals%attainable = min(max(attainable, dual_error), 1.0_dp)
       if (.not. is_finite(objective + sum(self%dual_error + abs(jty) + self%sizes) &
                           + sum(self%row_error + abs(y)))) then
@@ -227,12 +228,13 @@ contains
    !> Each -(F + J'y)_j is taken as a residual or as the multiplier of a bound, whichever passes
    !> sooner. A slack is measured against the width of the bounds, if that is less than s.
    pure subroutine measure_variables(self, x, operator, jty, lower, upper, usual, backward, &
-                                     complementarity, duality_gap, excused)
+                                     complementarity, duality_gap, dual_with_rounding)
       type(kkt_test_t), intent(inout) :: self
       real(dp), intent(in), dimension(self%n) :: x, operator, jty, lower, upper
       real(dp), intent(inout) :: usual, backward, complementarity
       real(dp), intent(out) :: duality_gap
-      real(dp), intent(out) :: excused !! the largest r_j, rounding and all, by the usual test
+      !> the largest r_j, rounding and all, by the usual test
+      real(dp), intent(out) :: dual_with_rounding
 
       real(dp) :: norm, most_error, r, error, excess, slack, relative_slack, inner, inner_error
       integer :: j
@@ -240,7 +242,7 @@ contains
       norm = max(1.0_dp, self%q_norm, maxval(abs(operator)/self%probability))
       most_error = most_dual_error*max(norm, maxval(self%reference_gradient/self%probability))
       duality_gap = 0
-      excused = 0
+      dual_with_rounding = 0
       inner = 0
       inner_error = 0
       do j = 1, self%n
@@ -258,7 +260,7 @@ contains
             self%z(j) = 0
             usual = max(usual, excess/(norm*self%probability(j)))
             backward = max(backward, ratio(excess, self%dual_scale(j)))
-            excused = max(excused, abs(r)/(norm*self%probability(j)))
+            dual_with_rounding = max(dual_with_rounding, abs(r)/(norm*self%probability(j)))
             inner = inner + r*x(j)
             inner_error = inner_error + error*abs(x(j))
          end if

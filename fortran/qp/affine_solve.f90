@@ -73,7 +73,7 @@ contains
          call prepare_problem(self, merge(rounding, method%tol, attempt == feasibility_phase), &
                               outcome)
          if (outcome /= 0) return
-         call set_metric(problem, e%unit)
+         call set_metric(problem, e%scaling)
          problem%length = e%length
          call begin_test(self, .not. keep_active_set)
          if (method%scaled == 0) problem%metric = 1

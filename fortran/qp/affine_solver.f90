@@ -123,9 +123,9 @@ contains
 
    !> For a problem whose components are weighted by probabilities, up to 1. The units and the
    !> length are those of the problem without its weights.
-   subroutine set_probabilities(self, probability, unit, length, status)
+   subroutine set_probabilities(self, probability, scaling, length, status)
       type(solver_t), intent(inout) :: self
-      real(dp), contiguous, intent(in) :: probability(:), unit(:)
+      real(dp), contiguous, intent(in) :: probability(:), scaling(:)
       real(dp), intent(in) :: length
       integer, intent(out) :: status
 
@@ -135,7 +135,7 @@ contains
       associate (e => self%solve%engine)
          e%problem%root_probability = sqrt(max(probability, least))
          self%solve%kkt%test%probability = e%problem%root_probability(:e%problem%n)**2
-         e%unit = unit/e%problem%root_probability
+         e%scaling = scaling/e%problem%root_probability
          e%length = length
          call load_system(e%system, e%problem, status)
          e%scaled = status == 0

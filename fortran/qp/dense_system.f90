@@ -185,7 +185,7 @@ contains
       end do
    end subroutine fold_rows
 
-   !> Overwrites a right side, which is zero outside the live components, with the solution.
+   !> Overwrites a right side, which is zero outside the system, with the solution.
    subroutine solve_dense(self, problem, u)
       type(dense_system_t), intent(inout) :: self
       type(affine_t), intent(in) :: problem

@@ -18,14 +18,14 @@ module engine
       type(active_set_t) :: active_set
       type(path_t) :: path
       type(timer_t) :: timer
-      logical :: scaled = .false.        !! `unit` belongs to the present matrices
-      real(dp), allocatable :: unit(:)
+      logical :: scaled = .false.        !! `scaling` belongs to the present matrices
+      real(dp), allocatable :: scaling(:)
       real(dp) :: length
       real(dp), allocatable :: trial(:), error(:) !! a trial point, and its residual (r_x, r_y)
       !> The point of the box nearest to 0, with y = 0; and F and A x there. Scaling and cold starts
       !> work from it, so they depend on the data alone.
       real(dp), allocatable :: origin(:), origin_values(:)
-      real(dp), allocatable :: scratch(:)
+      real(dp), allocatable :: scratch(:), second_scratch(:)
    end type engine_t
 
 contains
@@ -35,8 +35,9 @@ contains
       integer, intent(in) :: n, m
       integer, intent(out) :: status
 
-      allocate (self%unit(n + m), self%trial(n + m), self%error(n + m), self%scratch(n + m), &
-                self%origin(n + m), self%origin_values(n + m), self%system, stat=status)
+      allocate (self%scaling(n + m), self%trial(n + m), self%error(n + m), self%scratch(n + m), &
+                self%second_scratch(n + m), self%origin(n + m), self%origin_values(n + m), &
+                self%system, stat=status)
       if (status == 0) call allocate_affine(self%problem, n, m, status)
       if (status == 0) call allocate_system(self%system, n, m, status)
       if (status == 0) call allocate_active_set(self%active_set, n, m, status)
@@ -65,7 +66,7 @@ contains
          self%scratch(:n) = self%origin(:n)
          self%scratch(n + 1:) = self%origin_values(n + 1:)
          call find_scaling(problem%matrix, problem%symmetric, problem%rows, self%origin_values, &
-                           self%scratch, problem%lower, problem%upper, self%unit, self%length, &
+                           self%scratch, problem%lower, problem%upper, self%scaling, self%length, &
                            self%system%directions)
       end associate
       self%scaled = .true.
@@ -76,16 +77,17 @@ contains
       type(engine_t), intent(inout) :: self
       logical, intent(in) :: equilibrated !! else from the user's units and limits as they stand
 
-      associate (problem => self%problem, n => self%problem%n)
-         self%scratch(:n) = self%origin(:n)
-         self%scratch(n + 1:) = self%origin_values(n + 1:)
-         self%error = merge(self%unit, 1/problem%root_probability, equilibrated)
-         call balance_scaling(problem%matrix, self%origin_values, self%scratch, problem%lower, &
-                              problem%upper, self%error, problem%length, &
+      associate (problem => self%problem, n => self%problem%n, position => self%scratch, &
+                 balanced => self%second_scratch)
+         position(:n) = self%origin(:n)
+         position(n + 1:) = self%origin_values(n + 1:)
+         balanced = merge(self%scaling, 1/problem%root_probability, equilibrated)
+         call balance_scaling(problem%matrix, self%origin_values, position, problem%lower, &
+                              problem%upper, balanced, problem%length, &
                               counts_far_limits=.not. equilibrated)
-         call set_metric(problem, self%error)
+         call set_metric(problem, balanced)
          if (equilibrated .and. any(problem%root_probability < 1)) then
-            problem%length = self%length*self%unit(1)/self%error(1)
+            problem%length = self%length*self%scaling(1)/balanced(1)
          end if
       end associate
    end subroutine rebalance

@@ -66,7 +66,7 @@ contains
       if (status /= 0) return
       associate (e => copy%solve%engine)
          call load_system(e%system, e%problem, status)
-         e%unit = model%solve%engine%unit
+         e%scaling = model%solve%engine%scaling
          e%length = model%solve%engine%length
          e%scaled = .true.
       end associate

@@ -214,7 +214,7 @@ contains
       integer, intent(out) :: status
 
       associate (problem => e%problem, n => e%problem%n, x => e%trial(:e%problem%n), &
-                 y => e%trial(e%problem%n + 1:), target => e%unit(:e%problem%n), &
+                 y => e%trial(e%problem%n + 1:), target => e%second_scratch(:e%problem%n), &
                  product => e%scratch(:e%problem%n))
          call multiply(problem%library, problem%matrix, x, product)
          target = x - length*((product + q)/self%r + (x - z))
@@ -232,15 +232,15 @@ contains
       type(engine_t), intent(inout) :: e
       real(dp), intent(in) :: x_k(e%problem%n)
 
-      real(dp) :: residual, allowed
+      real(dp) :: residual, error, allowed
       integer :: i
 
       associate (problem => e%problem, n => e%problem%n, v => e%trial, g => e%error)
          residual = 0
          do i = n + 1, n + problem%m
-            residual = residual + (max(g(i) - merge(problem%lower(i), problem%upper(i), v(i) &
-                                                    < 0), merge(problem%upper(i), &
-                  problem%lower(i), v(i) > 0) - g(i), 0.0_dp)/problem%metric(i))**2
+            error = max(g(i) - merge(problem%lower(i), problem%upper(i), v(i) < 0), &
+                        merge(problem%upper(i), problem%lower(i), v(i) > 0) - g(i), 0.0_dp)
+            residual = residual + (error/problem%metric(i))**2
          end do
          allowed = row_tolerance*norm2((v(:n) - x_k)*problem%metric(:n)) &
                    + rounding*norm2(v(:n)*problem%metric(:n)) + 100*eps*problem%length

@@ -76,10 +76,10 @@ contains
          call measure(work%test, x(:, s), work%y, operator(:, s), work%jty, work%g, &
                       abs(dot(n, x(:, s), operator(:, s))), [own, identity], work%lower, &
                       work%upper, r)
-         worst = residuals_t(max(worst%primal, r%primal), max(worst%dual, r%dual), &
-                             max(worst%gap, r%gap), max(worst%usual, r%usual), &
-                             max(worst%backward, r%backward), max(worst%attainable, r%attainable), &
-                             max(worst%excused, r%excused))
+         worst = residuals_t(max(worst%primal, r%primal), max(worst%dual, r%dual), max(worst%gap, &
+               r%gap), max(worst%usual, r%usual), max(worst%backward, r%backward), &
+                             max(worst%attainable, r%attainable), max(worst%dual_with_rounding, &
+               r%dual_with_rounding))
       end do
    end subroutine measure_tree
 

@@ -45,29 +45,31 @@ def scattered(random):
 )
 def test_against_superlu(seed, make, symmetric):
     random = np.random.default_rng(seed)
-    top = sparse.csr_array(make(random))
-    n = top.shape[0]
+    block = sparse.csr_array(make(random))
+    n = block.shape[0]
     if not symmetric:
         skew = random_pattern(random, (n, n), n // 2)
-        top = sparse.csr_array(top + skew - skew.T)
+        block = sparse.csr_array(block + skew - skew.T)
     m = 1 + n // 3
     rows = random_pattern(random, (m, n), 2 * m)
-    top.sum_duplicates()
+    block.sum_duplicates()
     system = SaddleSystem()
-    system.load(top, rows, 2.0 ** random.integers(-3, 3, 1).repeat(n + m))
+    system.load(block, rows, 2.0 ** random.integers(-3, 3, 1).repeat(n + m))
     for share in (1, 0.7):  # the second uses the first's analysis
-        d, live = 10 ** random.uniform(-4, 1, n + m), random.random(n + m) < share
-        live[0], side = True, random.standard_normal(n + m)
-        whole = sparse.block_array([[top, rows.T], [rows, None]]) + sparse.diags_array(
+        d, free = 10 ** random.uniform(-4, 1, n + m), random.random(n + m) < share
+        free[0], right_side = True, random.standard_normal(n + m)
+        whole = sparse.block_array([[block, rows.T], [rows, None]]) + sparse.diags_array(
             np.append(d[:n], -d[n:])
         )
-        expected = splu(sparse.csr_array(whole)[live][:, live].tocsc()).solve(side[live])
-        one = system.held[1]
-        signed = np.append(side[:n], -side[n:]) * live
-        solution, error, _ = _core.saddle_solve(*system.held, d * one**2, live, signed * one)
-        solution *= one
+        expected = splu(sparse.csr_array(whole)[free][:, free].tocsc()).solve(right_side[free])
+        scale = system.arguments[1]
+        signed = np.append(right_side[:n], -right_side[n:]) * free
+        solution, error, _ = _core.saddle_solve(
+            *system.arguments, d * scale**2, free, signed * scale
+        )
+        solution *= scale
         assert error <= 1e-6
-        assert abs(solution[live] - expected).max() <= 1e-6 * abs(expected).max()
+        assert abs(solution[free] - expected).max() <= 1e-6 * abs(expected).max()
 
 
 def filling(n):

@@ -29,27 +29,31 @@ def pattern(random, m, n):
 def factor(seed, folder):
     random = np.random.default_rng(seed)
     n, m = (int(random.integers(least, random.choice([4, 30, 300]))) for least in (1, 0))
-    session = None
+    solver = None
     for _ in range(2):  # the second pattern replaces the first
-        top, rows = pattern(random, n, n), pattern(random, m, n)
-        top = top + top.T if random.random() < 0.5 else top
+        block, rows = pattern(random, n, n), pattern(random, m, n)
+        block = block + block.T if random.random() < 0.5 else block
         is_definite = random.random() < 0.7
         if is_definite:
-            top[np.diag_indices(n)] = abs(top + top.T).sum(axis=1) / 2
+            block[np.diag_indices(n)] = abs(block + block.T).sum(axis=1) / 2
         elif random.random() < 0.5:
-            top *= 10.0 ** random.uniform(-150, 150, top.shape)
-        forms = sparse.csr_array(top), sparse.csr_array(rows)
-        session = session or AffineSolver(*forms, False)
-        session.load(*forms, None)
+            block *= 10.0 ** random.uniform(-150, 150, block.shape)
+        forms = sparse.csr_array(block), sparse.csr_array(rows)
+        solver = solver or AffineSolver(*forms, False)
+        solver.load(*forms, None)
         for share in (1, random.random()):
             d = 10 ** random.uniform(-3, 1, n + m) * (is_definite or random.random() < 0.5)
-            live = random.random(n + m) < share
-            side = random.standard_normal(n + m) * live
-            u, error, status = _core.saddle_solve(session.handle, np.ones(n + m), d, live, side)
+            free = random.random(n + m) < share
+            right_side = random.standard_normal(n + m) * free
+            u, error, status = _core.saddle_solve(
+                solver.handle, np.ones(n + m), d, free, right_side
+            )
             assert status == 0
             assert error <= 1e-6 or not is_definite
             if error <= 1e-6:
-                whole = np.block([[top, rows.T], [-rows, np.zeros((m, m))]]) + np.diag(d)
-                rounding = 1e-13 * (abs(whole[live]) @ abs(u)).sum()
-                miss = abs(whole @ u - side)[live].max(initial=0)
-                assert miss <= 1e-5 * np.linalg.norm(side) + rounding and not u[~live].any()
+                whole = np.block([[block, rows.T], [-rows, np.zeros((m, m))]]) + np.diag(d)
+                rounding = 1e-13 * (abs(whole[free]) @ abs(u)).sum()
+                residual = abs(whole @ u - right_side)[free].max(initial=0)
+                assert (
+                    residual <= 1e-5 * np.linalg.norm(right_side) + rounding and not u[~free].any()
+                )

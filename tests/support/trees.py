@@ -82,8 +82,8 @@ def kkt_error(result, scenarios, stages):
     for s, point, w, y, z in zip(scenarios, x, result.w, result.y, result.z, strict=True):
         rows = s.constraints
         errors.append(s.F(point) + w + y @ rows.A + z)
-        for value, force, limits in ((point, z, s.bounds), (rows.A @ point, y, rows)):
-            errors.append(value - np.clip(value + force, limits.lb, limits.ub))
+        for value, multiplier, limits in ((point, z, s.bounds), (rows.A @ point, y, rows)):
+            errors.append(value - np.clip(value + multiplier, limits.lb, limits.ub))
     return max(abs(error).max(initial=0) for error in errors)
 
 
@@ -96,8 +96,8 @@ def proves_conflict(result, scenarios, stages):
     upper = over_nodes(np.min, [s.bounds.ub for s in scenarios], scenarios, stages)
     if (lower > upper).any():
         return True
-    pulls = np.array([v @ s.constraints.A for s, v in zip(scenarios, weights, strict=True)])
-    slope = over_nodes(np.mean, pulls, scenarios, stages)
+    jty = np.array([v @ s.constraints.A for s, v in zip(scenarios, weights, strict=True)])
+    slope = over_nodes(np.mean, jty, scenarios, stages)
     least = (slope * np.clip(np.where(slope > 0, lower, upper), -1e3, 1e3)).sum()
     for s, v in zip(scenarios, weights, strict=True):
         least -= v @ np.where(v > 0, s.constraints.ub, np.where(v < 0, s.constraints.lb, 0))

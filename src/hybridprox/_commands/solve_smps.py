@@ -9,8 +9,8 @@ import numpy as np
 
 from .._files.smps import StochasticModel
 from .._result import Result
+from .._stochastic.communicator import Communicator
 from .._stochastic.solve import solve_svi
-from .._stochastic.team import Team
 from . import documents
 
 #: Where the launchers of MPICH, Open MPI, MVAPICH and Intel MPI put the number of ranks.
@@ -45,18 +45,20 @@ def solve_model(
         callback=progress if hedges else None,
         options=options,
     )
-    return _document(model, result, Team(comm), flags.seed or 0)
+    return _document(model, result, Communicator(comm), flags.seed or 0)
 
 
-def _document(model: StochasticModel, result: Result, team: Team, seed: int) -> dict[str, Any]:
+def _document(
+    model: StochasticModel, result: Result, communicator: Communicator, seed: int
+) -> dict[str, Any]:
     """The solution and the multipliers are the means of those of the first stage."""
     p = np.array([scenario.probability for scenario in model.scenarios])
 
     def first_stage(names: list[str], values: Any, chosen: Any) -> dict[str, float]:
         table = np.reshape(values, (p.size, len(names)))
         # Taken from one scenario's values, the mean of equal ones has no rounding.
-        base = next(part[0] for part in team.gather(table[:1]) if len(part))
-        mean = base + team.sum(p @ (table - base))
+        base = next(part[0] for part in communicator.gather(table[:1]) if len(part))
+        mean = base + communicator.sum(p @ (table - base))
         return {names[k]: float(mean[k]) for k in np.arange(len(names))[chosen]}
 
     variables, sign = slice(model.stages[0]), -1 if model.maximize else 1
@@ -75,14 +77,18 @@ def _document(model: StochasticModel, result: Result, team: Team, seed: int) -> 
     if "scenario" in result:
         document["scenario"] = result.scenario
     if result.status in documents.UNSOLVABLE:
-        document["certificate"] = _certificate(model, result, team)
+        document["certificate"] = _certificate(model, result, communicator)
     return document
 
 
-def _certificate(model: StochasticModel, result: Result, team: Team) -> dict[str, float]:
+def _certificate(
+    model: StochasticModel, result: Result, communicator: Communicator
+) -> dict[str, float]:
     """The entries that are not zero, as "name[scenario]"."""
     names = documents.certified_names(model, result)
-    parts = [[result.certificate]] if "scenario" in result else team.gather(result.certificate)
+    parts = (
+        [[result.certificate]] if "scenario" in result else communicator.gather(result.certificate)
+    )
     return {
         f"{names[k]}[{s}]": float(row[k])
         for s, row in enumerate((row for part in parts for row in part), result.get("scenario", 0))

@@ -43,7 +43,7 @@ class PythonProgram(Program):
             estimators.append(objective.differences(region))
         limits = StepLimits(region) if estimators and region.m > region.m_nonlinear else None
         for estimator in estimators:
-            estimator.forward, estimator.room = inner != "lbfgsb", limits
+            estimator.forward, estimator.step_limits = inner != "lbfgsb", limits
         if region.nonlinear:
             self._blocks = region.jacobians(region.start, np.concatenate(region.start_values))[:-1]
         chosen, is_sparse = self._choose_inner(region, inner)
@@ -100,7 +100,7 @@ class PythonProgram(Program):
             Request.PRODUCT: self._multiply,
             Request.ROW_NORMS: self._measure_rows,
             Request.HESSIAN: self._evaluate_hessian,
-            Request.SHARPEN: self._refine_differences,
+            Request.CALIBRATE: self._refine_differences,
         }
 
     def _evaluate(self) -> None:
@@ -136,10 +136,10 @@ class PythonProgram(Program):
         """Recomputes every finite difference accurately, and estimates its error."""
         if self.objective.by_differences:
             estimator = self.objective.differences(self.region)
-            self._gradient[:] = estimator.sharpen(self._x, self._f.copy())[0]
+            self._gradient[:] = estimator.calibrate(self._x, self._f.copy())[0]
         for k, rows in enumerate(self.region.nonlinear):
             if rows.jac is None:
-                self._store(k, rows.differences.sharpen(self._x, self._values[k].copy()))
+                self._store(k, rows.differences.calibrate(self._x, self._values[k].copy()))
         self._publish_blocks()
         self._report_errors(self._multipliers())
 
@@ -153,9 +153,11 @@ class PythonProgram(Program):
             parts.append((self.objective.differences(self.region), np.ones(1)))
         with np.errstate(all="ignore"):
             self._noise[:] = 2 * sum(abs(y) @ estimator.errors for estimator, y in parts)
-            self._fd_change[:] = sum(abs(y) @ estimator.responses for estimator, y in parts)
+            self._fd_change[:] = sum(abs(y) @ estimator.slope_changes for estimator, y in parts)
             self._f_noise[0] = sum(abs(y) @ estimator.noise for estimator, y in parts)
-            diagonal = abs(np.sum([y @ estimator.bends for estimator, y in parts], axis=0))
+            diagonal = abs(
+                np.sum([y @ estimator.second_derivatives for estimator, y in parts], axis=0)
+            )
             self._diagonal[:] = np.where(self._fd_change > 20 * self._noise, diagonal, 0)
             # Report the larger error of forward differences, so that a step below it makes the core
             # ask for central ones at once.
@@ -259,7 +261,7 @@ class PythonProgram(Program):
         with np.errstate(all="ignore"):
             estimator = Differences(parts, -free, free)
             estimator.precision = self.record.precision
-            return estimator.sharpen(here, parts(here))[:, 0]
+            return estimator.calibrate(here, parts(here))[:, 0]
 
     def without_objective(self, x: Array) -> Program:
         return feasibility_program(self.region, x)

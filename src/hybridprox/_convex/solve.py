@@ -62,7 +62,7 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
     budget = LBFGSB_EVALUATIONS + 2 * n if switches else UNLIMITED
     batch = _run(program, task, x0, y0, budget)
     results = list(_results(batch))
-    is_excused = batch.progress["best_excused"] > task.tol
+    is_excused = batch.progress["best_dual_with_rounding"] > task.tol
     for start in ((batch.outcome > Outcome.NOT_FINITE) | is_excused).nonzero()[0].tolist():
         result, reference = results[start], (x0[start], batch.reference_gradient[start])
         if result.status == Status.ITERATION_LIMIT and result.nfev == budget < task.max_evaluations:
@@ -70,7 +70,7 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         later = replace(task, reference=reference)
         attempts = _Attempts(program, later, x0[start], switches, _diverged(batch, start))
         if result.success and is_excused[start]:
-            attempts.check_rounding(result, batch.progress["best_excused"][start])
+            attempts.check_rounding(result, batch.progress["best_dual_with_rounding"][start])
         results[start] = recover(result, attempts)
     return results
 

@@ -13,8 +13,8 @@ from scipy.optimize import Bounds, LinearConstraint
 from .._native.memory import require_room
 from .._problem import checks
 from .._problem.types import Array, Indices, Matrix
+from .._stochastic.communicator import Communicator
 from .._stochastic.scenarios import Scenario
-from .._stochastic.team import Team
 from .._variational.operators import Affine
 from .fields import in_either_format, named, quoted
 from .mps import MAX_BYTES, Model, read_core
@@ -57,7 +57,7 @@ class StochasticModel:
             scenario.probability * (row @ (scenario.F(row) + scenario.F.q)) / 2
             for scenario, row in zip(self.scenarios, x, strict=True)
         )
-        value = float(Team(self._comm).sum(sum(costs))) + self.constant
+        value = float(Communicator(self._comm).sum(sum(costs))) + self.constant
         return 0.0 - value if self.maximize else value
 
     def __repr__(self) -> str:
@@ -105,8 +105,8 @@ def read_smps(
     ValueError
         With the file and the line, for anything that cannot be read.
     """
-    team = Team(comm, "read_smps")
-    with team.together():
+    communicator = Communicator(comm, "read_smps")
+    with communicator.propagate_errors():
         checks.require_count("seed", seed, 0)
         if samples is not None:
             checks.require_count("samples", samples)
@@ -123,7 +123,12 @@ def read_smps(
             else:
                 draws = sample(stoch.sources, len(periods.names), int(samples), int(seed))
             count, template = draws.p.size, _Template(file, model, periods, stoch)
-            part = slice(*(count * rank // team.size for rank in (team.rank, team.rank + 1)))
+            part = slice(
+                *(
+                    count * rank // communicator.size
+                    for rank in (communicator.rank, communicator.rank + 1)
+                )
+            )
             template.take(*realise(stoch.sources, draws, part, template.value))
         for doubt in stoch.doubts():
             warnings.warn(f"{stoch_path}, {doubt}", stacklevel=2)
@@ -137,7 +142,7 @@ def read_smps(
             stage_names=list(periods.names),
             count=count,
             is_sample=samples is not None,
-            constant=float(team.sum(draws.p[part] @ template.constants)),
+            constant=float(communicator.sum(draws.p[part] @ template.constants)),
             _row_stages=periods.of_row[template.kept],
             _comm=comm,
         )

@@ -52,7 +52,7 @@ def infeasibility(region: Region, x: Array, scale: Array, candidates: list[Array
     For convex rows, v'g lies above its tangent at x, whose minimum over the box is explicit.
     """
     g = region.values(x)
-    blocks = region.jacobians(x, g, sharp=True)
+    blocks = region.jacobians(x, g, calibrate=True)
     errors = [None if rows.jac else rows.differences.errors.copy() for rows in region.nonlinear]
     sizes = _entry_sizes(region, x, scale, blocks)
     norms = np.concatenate([row_norms(size, scale) for size in sizes])
@@ -79,16 +79,16 @@ def polished(region: Region, x: Array, scale: Array, v: Array) -> tuple[Array, A
     free = np.flatnonzero((region.lower < x) & (x < region.upper))
 
     def jacobian(point: Array) -> Array:
-        blocks = region.jacobians(point, region.values(point), sharp=True)
+        blocks = region.jacobians(point, region.values(point), calibrate=True)
         return np.vstack([densify(block) for block in blocks])[:, free] * scale[free]
 
     for _ in range(POLISHING_STEPS if free.size else 0):
-        here, bends = jacobian(x), []
+        here, hessian_rows = jacobian(x), []
         for j in free:
             near = x.copy()
             near[j] += np.clip(1e-5 * scale[j], 0, (region.upper[j] - x[j]) / 2)
-            bends.append(v @ (jacobian(near) - here) * scale[j] / ((near[j] - x[j]) or 1.0))
-        system = np.vstack([bends, v[:, None] * here]).T
+            hessian_rows.append(v @ (jacobian(near) - here) * scale[j] / ((near[j] - x[j]) or 1.0))
+        system = np.vstack([hessian_rows, v[:, None] * here]).T
         if not np.isfinite(system).all():
             break
         step, x = np.linalg.lstsq(system, -v @ here, 1e-9)[0], x.copy()

@@ -155,10 +155,12 @@ class AffineSolver:
     def method(self) -> Any:
         return self._record.method
 
-    def set_probabilities(self, probabilities: Array, units: Scaling) -> None:
+    def set_probabilities(self, probabilities: Array, scaling: Scaling) -> None:
         """Says by what each variable and row is weighted, and their units without those weights."""
-        unit = np.append(units.variables, 1 / units.rows)
-        self.require(_core.solver_set_probabilities(self.handle, probabilities, unit, units.length))
+        joined = np.append(scaling.variables, 1 / scaling.rows)
+        self.require(
+            _core.solver_set_probabilities(self.handle, probabilities, joined, scaling.length)
+        )
 
     def examine_matrix(self, seconds: float = math.inf) -> tuple[float, bool]:
         """How far M is from symmetric; and, if it is, whether it may be semidefinite."""

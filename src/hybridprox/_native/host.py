@@ -19,7 +19,7 @@ class Request(IntEnum):
     ROW_NORMS = 3
     HESSIAN = 4
     PRODUCT = 5
-    SHARPEN = 6
+    CALIBRATE = 6
     MEMORY = 7
 
 

@@ -24,7 +24,7 @@ def equilibrate(
 ) -> Scaling:
     """`matrix` is the Jacobian of F. `operator` and `position` are F, and x and the rows."""
     views, n = (view_of(matrix), view_of(rows)), operator.size
-    unit, length = _core.equilibrate(
+    scaling, length = _core.equilibrate(
         *map(ctypes.addressof, views), False, operator, position, lower, upper
     )
-    return Scaling(unit[:n], 1 / unit[n:], length)
+    return Scaling(scaling[:n], 1 / scaling[n:], length)

@@ -28,7 +28,7 @@ class Residuals(NamedTuple):
     usual: float
     backward: float
     attainable: float
-    excused: float
+    dual_with_rounding: float
 
     @property
     def largest(self) -> float:

@@ -27,7 +27,7 @@ FLAT_TRIES = 2
 FORWARD_SHARE = 1 / 300
 
 #: How far each variable may move from x: below, and above.
-Room = Callable[[Array], tuple[Array, Array]]
+StepLimits = Callable[[Array], tuple[Array, Array]]
 
 
 def precision_of(value: object) -> float:
@@ -45,16 +45,16 @@ class Differences:
     """The Jacobian of one function at successive points. A fixed variable gets a column of zeros.
 
     `function` must return a new array each time. It is called inside the bounds only, and within
-    `room` if that is set.
+    `step_limits` if that is set.
     """
 
     def __init__(self, function: Callable[[Array], Array], lower: Array, upper: Array) -> None:
         self.function, self.lower, self.upper = function, lower, upper
-        self.room: Room | None = None
+        self.step_limits: StepLimits | None = None
         self.precision = EPS
         #: The first steps to try, if the user has a view.
         self.first_steps: Callable[[Array], Array] | None = None
-        #: Whether forward differences will do, until `sharpen` is called.
+        #: Whether forward differences will do, until `calibrate` is called.
         self.forward = False
         self.steps: Array | None = None
         self._calibrated_at: Array = np.empty(0)
@@ -63,7 +63,7 @@ class Differences:
 
     def __call__(self, x: Array, value: Array) -> Array:
         if self.steps is None:
-            forward, jacobian = self.forward, self.sharpen(x, value)
+            forward, jacobian = self.forward, self.calibrate(x, value)
             self.forward = forward
             return jacobian
         with np.errstate(all="ignore"):
@@ -73,15 +73,15 @@ class Differences:
             self._central()
         return self._jacobian.copy()
 
-    def sharpen(self, x: Array, value: Array) -> Array:
+    def calibrate(self, x: Array, value: Array) -> Array:
         """The best estimate at x. Renews the steps, and sets `noise` for each value, and `errors`,
-        `bends` (second derivatives) and `responses` (their product with the step) by entry."""
+        `second_derivatives` and `slope_changes` (their product with the step) by entry."""
         self.forward, is_first = False, self.steps is None
         if is_first:
             guess = self.first_steps or (lambda x: self.precision ** (1 / 3) * _sizes(x))
             self._guess = np.array(guess(x), float)
             self.steps = self._guess.copy()
-            self._jacobian, self.errors, self.bends, self.responses = np.zeros(
+            self._jacobian, self.errors, self.second_derivatives, self.slope_changes = np.zeros(
                 (4, value.size, x.size)
             )
         elif np.array_equal(x, self._calibrated_at):
@@ -114,8 +114,8 @@ class Differences:
         self._x, self._value = x, value[:, None]
         self._below, self._above = x - self.lower, self.upper - x
         self._shortest = np.maximum(8 * EPS * abs(x), 1e-150)
-        if self.room is not None:
-            self._below, self._above = self.room(x)
+        if self.step_limits is not None:
+            self._below, self._above = self.step_limits(x)
         self._free = np.flatnonzero(np.maximum(self._below, self._above) > 3 * self._shortest)
 
     def _slopes(self, columns: Indices, offsets: Array) -> tuple[Array, Array]:
@@ -160,7 +160,7 @@ class Differences:
             np.maximum(share * self.steps[j], self._shortest[j]), np.maximum(below, above)
         )
         offsets, slopes = self._slopes(j, np.where(above >= h, h, -h))
-        jacobian[:, j] = slopes - self.bends[:, j] * offsets / 2
+        jacobian[:, j] = slopes - self.second_derivatives[:, j] * offsets / 2
         if not np.isfinite(jacobian).all():
             self._central()
             return self._jacobian.copy()
@@ -231,8 +231,8 @@ class Differences:
         for array, new in (
             (self._jacobian, slope),
             (self.errors, np.where(flat, 0, error)),
-            (self.bends, 2 * quadratic),
-            (self.responses, 2 * abs(quadratic) * h),
+            (self.second_derivatives, 2 * quadratic),
+            (self.slope_changes, 2 * abs(quadratic) * h),
             (self._lengths, h + 0 * noise),
         ):
             array[:, columns] = np.where(better | (flat & agrees), new, array[:, columns])
@@ -253,9 +253,11 @@ class Differences:
         j, x, value = self._free, self._x, self._value[:, 0]
         self._lengths = np.full(self._jacobian.shape, np.inf)
         rounding, found = self.precision * abs(value) / 2, np.full(value.size, np.inf)
-        room = np.maximum(self._below[j], self._above[j]) / (1 if self.room is None else j.size)
+        longest = np.maximum(self._below[j], self._above[j]) / (
+            1 if self.step_limits is None else j.size
+        )
         line = np.zeros(x.size)
-        line[j] = np.minimum(self.steps[j] * (0.3 + j * 0.618 % 0.4), room / 8)
+        line[j] = np.minimum(self.steps[j] * (0.3 + j * 0.618 % 0.4), longest / 8)
         line[j] *= np.where(self._above[j] >= self._below[j], 1, -1)
         for share in (1.0, 1e-2, 1e-4, 1e-6) if j.size else ():
             points = np.clip(x + share * np.arange(1, 7)[:, None] * line, self.lower, self.upper)
@@ -279,10 +281,15 @@ def _sizes(x: Array) -> Array:
 
 def check_derivative(name: str, given: Matrix, estimator: Differences, x: Array) -> None:
     """Raises ValueError at the entry of a dense Jacobian that differences contradict most."""
-    estimate, share = estimator.sharpen(x, estimator.function(x.copy())), estimator.precision**0.25
+    estimate, share = (
+        estimator.calibrate(x, estimator.function(x.copy())),
+        estimator.precision**0.25,
+    )
     allowed = share * np.maximum(abs(estimate), abs(given)) + 100 * estimator.errors
     with np.errstate(all="ignore"):
-        allowed += share * estimator.responses + 100 * estimator.noise[:, None] / estimator.steps
+        allowed += (
+            share * estimator.slope_changes + 100 * estimator.noise[:, None] / estimator.steps
+        )
         excess = abs(estimate - given) / allowed
     excess = np.where((estimator.lower < estimator.upper) & (excess > 1), abs(estimate - given), 0)
     if excess.any():

@@ -141,13 +141,15 @@ class Region:
         """g(x)."""
         return np.concatenate([*(f.copied_values(x) for f in self.nonlinear), self.linear @ x])
 
-    def jacobians(self, x: Array, g: Array, sharp: bool = False) -> list[Matrix]:
-        """The Jacobian at x of each block of rows, the linear ones last. If `sharp`, differences
-        seek their steps afresh and measure their errors."""
+    def jacobians(self, x: Array, g: Array, calibrate: bool = False) -> list[Matrix]:
+        """The Jacobian at x of each block of rows, the linear ones last. If `calibrate`,
+        differences seek their steps afresh and measure their errors."""
         blocks = []
         for rows, values in zip(self.nonlinear, self.split(g), strict=False):
-            is_sharp = sharp and rows.jac is None
-            block = rows.differences.sharpen(x, values) if is_sharp else rows.jacobian(x, values)
+            calibrates = calibrate and rows.jac is None
+            block = (
+                rows.differences.calibrate(x, values) if calibrates else rows.jacobian(x, values)
+            )
             blocks.append(block.copy() if hasattr(block, "copy") else block)
         return [*blocks, self.linear]
 

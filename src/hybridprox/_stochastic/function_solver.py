@@ -280,7 +280,7 @@ class FunctionSolver:
         for region, point in zip(self.regions, x, strict=True):
             point = region.clip(point)
             g = region.values(point)
-            matrix = matrices.stack(region.jacobians(point, g, sharp=True))
+            matrix = matrices.stack(region.jacobians(point, g, calibrate=True))
             shift = np.append(
                 (g - matrix @ point)[: region.m_nonlinear], 0 * g[region.m_nonlinear :]
             )

@@ -78,7 +78,7 @@ class Metric:
     def subtract(self, b: Array, arrays: Array, coefficients: Array | list[float]) -> Array:
         """b minus a combination of the arrays."""
         return (
-            np.asarray(_core.less_combination(b, arrays, coefficients, self.threads))
+            np.asarray(_core.subtract_combinations(b, arrays, coefficients, self.threads))
             if b.size
             else b
         )

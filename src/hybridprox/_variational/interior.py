@@ -79,9 +79,9 @@ class Subproblem:
 
         self.step, self.shift = STEP_RULE.first, saddle.length
         self.centre = start.z[:n]
-        room = SIGN * (self.limits - np.append(self.centre, -start.h[n:]))
+        slack = SIGN * (self.limits - np.append(self.centre, -start.h[n:]))
         #: y^{k-1}; at first, positive for any start.
-        self.last = np.where(self.inequality, np.maximum(room, 0), 0) + saddle.length
+        self.last = np.where(self.inequality, np.maximum(slack, 0), 0) + saddle.length
 
     def trial(self, x: Array, p: Array, frozen: Trial | None = None) -> Trial:
         saddle, n = self.saddle, self.n
@@ -93,7 +93,7 @@ class Subproblem:
         else:
             u, point = frozen.u, frozen.point
         posed = self._origin, self.limits, self.last, self.centre, self.step, self.shift
-        parts = _core.interior_residuals(*self.frozen.held, *posed, THETA / self.step, x, p, u)
+        parts = _core.interior_residuals(*self.frozen.arguments, *posed, THETA / self.step, x, p, u)
         return Trial(x, p, u, point, *parts)
 
     def newton_step(self, trial: Trial, worst: float, frozen: bool = False) -> Trial | None:

@@ -139,7 +139,7 @@ class PythonOperator(Operator):
 
     def choose_difference_steps(self, x: Array, value: Array) -> None:
         if self._function.jac is None and self._grouped is None:
-            self._function.differences.sharpen(x, value)
+            self._function.differences.calibrate(x, value)
 
     def noise(self) -> Array | float:
         return getattr(self._function.differences, "noise", 0.0)

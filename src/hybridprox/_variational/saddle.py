@@ -200,7 +200,7 @@ class Saddle:
             self._errors(point, noise_is_known) if point.blocks or noise_is_known else self._zeros
         )
         values, natural_residual, z = _core.saddle_measure(
-            *self.system.held,
+            *self.system.arguments,
             *(*self._limits, self.reference.x, self.reference.f),
             *(point.z, point.g, point.f, point.jty, noise),
             *(self.operator.precision, self.length, self.is_feasible, self.only_test),
@@ -231,14 +231,18 @@ class Saddle:
 
     def active_set(self, point: Point) -> Flags:
         """For each variable and row: 1 or -1 if its upper or lower limit is active, else 0."""
-        active_set: Flags = _core.polish_sides(self.n, point.z, point.h, self.lower, self.upper)
+        active_set: Flags = _core.polish_active_set(
+            self.n, point.z, point.h, self.lower, self.upper
+        )
         return active_set
 
     def polished(self, point: Point, damping: float) -> Point | None:
         """A Newton step without smoothing, on the point's active set."""
         self.linearise(point)
         offset, limits = self.scale * np.append(self._zeros, self._offset), (self.lower, self.upper)
-        base, free, right = _core.polish_pose(*self.system.held, offset, *limits, point.z, point.h)
+        base, free, right = _core.polish_pose(
+            *self.system.arguments, offset, *limits, point.z, point.h
+        )
         step = self.system.solve(np.full(self.size, damping), free, right)
         if step is None:
             return None
@@ -265,7 +269,7 @@ def _row_hessian(rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Mat
 
     # The steps that suit the rows' values suit their gradients too.
     if rows.differences.steps is None:
-        rows.differences.sharpen(x, rows.copied_values(x))
+        rows.differences.calibrate(x, rows.copied_values(x))
     estimator = Differences(jty_at, rows.lower, rows.upper)
     hessian = estimator.with_steps_of(rows.differences, x, y @ block)
     return (hessian + hessian.T) / 2

@@ -24,20 +24,20 @@ class SaddleSystem:
             self.solver = AffineSolver(*forms, False)
         self.solver.load(*forms, None)
         #: The first arguments of the core's routines.
-        self.held = self.solver.handle, scale
+        self.arguments = self.solver.handle, scale
 
     def times(self, z: Array) -> Array:
-        product: Array = _core.saddle_product(*self.held, z)
+        product: Array = _core.saddle_product(*self.arguments, z)
         return product
 
     def terms(self, z: Array) -> Array:
         """|K| |z|."""
-        terms: Array = _core.saddle_terms(*self.held, z)
+        terms: Array = _core.saddle_terms(*self.arguments, z)
         return terms
 
     def solve(self, diagonal: Array, free: Flags, right_side: Array) -> Array | None:
         """The solution over the free entries, with zeros elsewhere; None if it is singular."""
-        solution, error, status = _core.saddle_solve(*self.held, diagonal, free, right_side)
+        solution, error, status = _core.saddle_solve(*self.arguments, diagonal, free, right_side)
         self.solver.require(status)
         if not error <= USABLE and sparse.issparse(self._matrix):
             pivoted = self._solve_with_pivoting(diagonal, free != 0, right_side)
@@ -46,7 +46,7 @@ class SaddleSystem:
 
     def _solve_with_pivoting(self, diagonal: Array, free: Flags, right_side: Array) -> Array | None:
         """For a Jacobian that is not monotone."""
-        scale, solution = self.held[1], np.zeros(diagonal.size)
+        scale, solution = self.arguments[1], np.zeros(diagonal.size)
         whole = sparse.block_array(
             [[self._matrix, self._rows.T], [-self._rows, None]], format="csr"
         )
