@@ -207,10 +207,7 @@ def test_interior_moves_away_from_a_solution_only_by_its_infeasibility(sigma_and
         assert after <= before - decrease + 2 * problem.c * infeasibility + 1e-7
 
 
-BEYOND_DELTA = pytest.mark.xfail(strict=True, reason="the test admits A x - b up to 2 delta")
-
-
-@pytest.mark.parametrize("every_trial", [False, pytest.param(True, marks=BEYOND_DELTA)])
+@pytest.mark.parametrize("every_trial", [False, True])
 def test_interior_accepts_only_points_within_delta_of_the_limits(every_trial):
     """As (3.8) requires."""
     for step, _ in interior_steps(0.5, every_trial):

@@ -143,7 +143,7 @@ class Subproblem:
         # The trial may violate an equality; its multiplier times that residual is not an error.
         equality_term = (new.p * (trial.second - new.second))[1] @ self.equal
         gap = eps + trial.u @ (trial.x - new.x) + equality_term
-        outside = (trial.second - trial.y).max() > self.shift + EXACT * scale
+        outside = (trial.second - trial.y).max() > EXACT * scale  # (3.8)
         small_gap = self.step * gap <= sigma * TAU / 2 * moved**2  # (3.10)
         near = self.slack_distance(trial, new.y, new.x) <= GAMMA * moved  # (3.11)
         return new if small_gap and near and not outside else None
