@@ -113,7 +113,7 @@ MUTATIONS = [
     *within(
         "src/hybridprox/_stochastic/function_solver.py", HEDGING,
         ("hedging: test (8) loosened for functions", "- sigma**2 *", "- 4 * sigma**2 *"),
-        ("hedging: error dropped for functions", "e + error * passes", "e"),
+        ("hedging: error dropped for functions", "error * passes[:, None]", "0"),
     ),
     *within(
         "fortran/stochastic/affine_scenario.f90", HEDGING,

@@ -113,10 +113,7 @@ def test_each_pair_satisfies_7(steps):
         assert np.maximum(step.w_hat + normal, 0) == pytest.approx(step.w_hat, abs=1e-6)
 
 
-def test_each_pair_passes_8(form, method, steps, request):
-    if (form, method) == ("functions", "fixed-point"):
-        reason = "scenarios that are solved together are summed without their probabilities"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_each_pair_passes_8(steps):
     for step in steps:
         (u, v), delta = vectors_of_8(step), step.w_hat - step.x_hat
         assert inner(delta, delta) <= SIGMA**2 * (inner(u, u) + inner(v, v)) * (1 + 1e-9)

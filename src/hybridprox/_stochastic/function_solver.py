@@ -229,13 +229,14 @@ class FunctionSolver:
                 break
             w_hat = block.x.reshape(x_k.shape)
             e, error = x_k - w_hat, result.stationarity.reshape(r.shape) / r
-            passes = (r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2))).sum() <= 0  # test (8)
+            # Test (8) for each scenario, so that it holds whatever their probabilities.
+            passes = (r * (error**2 - sigma**2 * (e**2 + (e + error) ** 2))).sum(axis=1) <= 0
             # The error counts as zero if the termination test holds, or if it is within rounding.
             rounding = ROUNDING * max(1, block.lipschitz * r_ratio) * (abs(w_hat) + abs(z))
             is_exact = self.newton and result.status == Status.SOLVED
-            if passes or is_exact or (r * (error**2 - rounding**2)).sum() <= 0:
+            if is_exact or (passes | ((r * (error**2 - rounding**2)).sum(axis=1) <= 0)).all():
                 pairs.w_hat[block.rows], pairs.e[block.rows] = w_hat, e
-                pairs.d[block.rows] = e + error * passes
+                pairs.d[block.rows] = e + error * passes[:, None]
                 rows = slice(self.starts[block.rows.start], self.starts[block.rows.stop])
                 pairs.y[rows] = block.region.to_user(block.y) / result.length
                 return
