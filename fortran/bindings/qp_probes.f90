@@ -8,7 +8,6 @@ subroutine probe_subproblem(handle, centre, weight, trial, error, epsilon, lengt
    use addresses, only: pointer_to
    use affine_solver, only: solver_t
    use kinds, only: dp, long
-   use proximal_step, only: path_error
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: both
@@ -19,8 +18,7 @@ subroutine probe_subproblem(handle, centre, weight, trial, error, epsilon, lengt
 
    call c_f_pointer(pointer_to(handle), solver)
    associate (solve => solver%solve, e => solver%solve%engine)
-      epsilon = 0
-      if (solve%on_path .and. solve%steps > 0) call path_error(e%path, e%problem, error, epsilon)
+      epsilon = solve%epsilon
       centre = e%problem%centre
       weight = solve%proximal_weight*e%problem%metric**2
       length = e%problem%length

@@ -154,7 +154,8 @@ contains
       type(solve_t), intent(inout) :: self
 
       associate (e => self%engine)
-         call move_centre(e%problem, self%method%step, self%proximal_weight, e%trial, e%error)
+         call move_centre(e%problem, self%method%step, self%proximal_weight, e%trial, e%error, &
+                          self%epsilon)
       end associate
       if (self%method%adaptive /= 0) then
          call set_proximal_weight(self, max(self%proximal_weight/100, min(least_weight, &
@@ -193,6 +194,7 @@ contains
          end do
          e%trial = active_set%v
          e%error = 0
+         self%epsilon = 0
          e%scratch = e%trial - e%problem%centre
          call seek_certificate(self, e%scratch, outcome)
          if (outcome /= unaccepted) return

@@ -58,14 +58,12 @@ contains
    subroutine at_point(self)
       class(acceptance_goal_t), intent(inout) :: self
 
-      real(dp) :: epsilon
-
       associate (solve => self%solve, e => self%engine, path => self%engine%path, &
                  method => self%solve%method)
          if (self%has_stepped) then
-            call path_error(path, e%problem, e%error, epsilon)
-            if (is_acceptable(method%criterion, self%tolerance, &
-                measure_trial(e%problem, solve%proximal_weight, path%v, e%error, epsilon))) then
+            call path_error(path, e%problem, e%error, solve%epsilon)
+            if (is_acceptable(method%criterion, self%tolerance, measure_trial(e%problem, &
+                  solve%proximal_weight, path%v, e%error, solve%epsilon))) then
                e%trial = path%v
                self%outcome = accepted
                return

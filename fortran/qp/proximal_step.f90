@@ -59,13 +59,13 @@ contains
    end function measure_trial
 
    !> After the trial point v was accepted.
-   pure subroutine move_centre(problem, step, proximal_weight, v, error)
+   pure subroutine move_centre(problem, step, proximal_weight, v, error, epsilon)
       type(affine_t), intent(inout) :: problem
       integer, intent(in) :: step
-      real(dp), intent(in) :: proximal_weight
+      real(dp), intent(in) :: proximal_weight, epsilon
       real(dp), intent(in), dimension(problem%n + problem%m) :: v, error
 
-      real(dp) :: normal
+      real(dp) :: normal, separation
 
       associate (n => problem%n, metric => problem%metric, centre => problem%centre)
          select case (step)
@@ -73,9 +73,12 @@ contains
             centre = v - error/(proximal_weight*metric**2)
          case (projection)
             ! The extragradient step, times the length that reaches the separating hyperplane.
+            ! For a point of an enlargement, that is nearer by epsilon.
             normal = sum((metric*(centre - v) + error/(proximal_weight*metric))**2)
             if (.not. normal > 0) return
-            normal = sum((metric**2*(centre - v) + error/proximal_weight)*(centre - v))/normal
+            separation = sum((metric**2*(centre - v) + error/proximal_weight)*(centre - v)) &
+                         - epsilon/proximal_weight
+            normal = max(separation, 0.0_dp)/normal
             centre = centre - normal*(centre - v + error/(proximal_weight*metric**2))
          case (auxiliary)
             centre(:n) = centre(:n) - error(:n)/(proximal_weight*metric(:n)**2)

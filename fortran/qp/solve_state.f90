@@ -43,6 +43,7 @@ module solve_state
       integer :: attempt
       real(dp), allocatable :: start(:) !! (x, y), as the user would see it
       real(dp) :: proximal_weight       !! 1/c, in the scaled problem
+      real(dp) :: epsilon = 0           !! of the enlargement, at the accepted trial point
       logical :: warm
       logical :: on_path                !! the next subproblem goes to the interior-point method
       logical :: used_path = .false.    !! one has

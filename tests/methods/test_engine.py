@@ -157,7 +157,8 @@ def test_the_next_centre_is_the_methods_step(method, criterion, scale):
         if method == "hybrid":
             expected = z - v / step.w  # (8)
         elif method == "hybrid-projection":
-            expected = z - v @ (z - step.trial) / (v @ (v / step.w)) * v / step.w  # (7)
+            separation = max(v @ (z - step.trial) - step.eps, 0)  # v is in the eps-enlargement
+            expected = z - separation / (v @ (v / step.w)) * v / step.w  # (7)
         elif method == "relative":
             expected = np.append((z - v / step.w)[:N], step.trial[N:])
         else:
@@ -178,7 +179,6 @@ def test_distance_to_a_kkt_pair_grows_no_more_than_the_theory_allows(method, cri
         assert after <= before + 1e-7
 
 
-@pytest.mark.xfail(strict=True, reason="the hyperplane of step (7) is not shifted by eps")
 def test_projection_never_moves_away_from_a_kkt_pair_for_sigma_near_1():
     for seed, scale in product(range(60), [False, True]):
         for step in iterations("hybrid-projection", "footnote-3", scale, seed, 0.99, maxiter=3):
