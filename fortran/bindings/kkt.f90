@@ -1,31 +1,29 @@
-!> The f2py entry points of the termination test and of the certificates. Records of reals cross
-!> as arrays.
+!> The f2py entry points of the termination test and of the certificates. Python passes a
+!> record of reals as an array.
 
 subroutine empty_incumbent(state)
-   use incumbent, only: no_incumbent
-   use kinds, only: dp
+   use incumbent, only: incumbent_t, no_incumbent
    implicit none
-   real(dp), intent(out) :: state(10)
+   type(incumbent_t), intent(out) :: state
 
-   state = transfer(no_incumbent, state)
+   state = no_incumbent
 end subroutine empty_incumbent
 
 subroutine offer_to_incumbent(state, residuals, merit, tol, improves, ends)
    use incumbent, only: incumbent_t, is_final, offer
    use kinds, only: dp
+   use termination, only: residuals_t
    implicit none
-   real(dp), intent(inout) :: state(10)
-   real(dp), intent(in) :: residuals(7), merit, tol
+   type(incumbent_t), intent(inout) :: state
+   type(residuals_t), intent(in) :: residuals
+   real(dp), intent(in) :: merit, tol
    integer, intent(out) :: improves, ends
 
-   type(incumbent_t) :: best
    logical :: is_better
 
-   best = transfer(state, best)
-   call offer(best, transfer(residuals, best%residuals), merit, tol, is_better)
-   state = transfer(best, state)
+   call offer(state, residuals, merit, tol, is_better)
    improves = merge(1, 0, is_better)
-   ends = merge(1, 0, is_final(best, tol))
+   ends = merge(1, 0, is_final(state, tol))
 end subroutine offer_to_incumbent
 
 subroutine prune_candidate(v, weight, largest, level, is_last, k)
@@ -81,17 +79,15 @@ subroutine measure_scenarios(rows, starts, by_variable, by_row, mean, typical, c
    integer, intent(in) :: n, count, m, shared, starts(count + 1)
    real(dp), intent(in) :: by_variable(n, count, 5), by_row(m, 3), mean(shared, count)
    real(dp), intent(in) :: typical(n), curvature(n), reference(n, 2), precision
-   real(dp), intent(out) :: residuals(7)
+   type(residuals_t), intent(out) :: residuals
    integer, intent(out) :: status
 
    type(matrix_t), pointer :: matrix
-   type(residuals_t) :: worst
 
    call c_f_pointer(pointer_to(rows), matrix)
    associate (v => by_variable, r => by_row)
       call measure_tree(matrix, starts, v(:, :, 1), v(:, :, 2), v(:, :, 3), v(:, :, 4), &
                         v(:, :, 5), r(:, 1), r(:, 2), r(:, 3), mean, typical, &
-                        curvature, reference, precision, worst, status)
+                        curvature, reference, precision, residuals, status)
    end associate
-   residuals = transfer(worst, residuals)
 end subroutine measure_scenarios

@@ -5,13 +5,15 @@ module sizes
    use addresses, only: pointer_to
    use affine_solver, only: answer_size, solver_t
    use batch, only: row_slots, variable_slots
-   use kinds, only: long
+   use incumbent, only: no_incumbent
+   use kinds, only: dp, long
    use matrices, only: matrix_t
    use records, only: problem_t
    use scenario_batch, only: scenario_batch_t
    use stack, only: stack_t
    implicit none
    private
+   public :: residuals_size, incumbent_size
    public :: solver_variables, solver_components, solver_answer_size, program_variables, &
              program_rows, stack_variables, stack_scenarios, batch_variables, batch_scenarios, &
              matrix_rows, matrix_columns, arrays_by_variable, arrays_by_row
@@ -119,6 +121,15 @@ contains
       call c_f_pointer(pointer_to(address), given)
       matrix_columns = given%columns
    end function matrix_columns
+
+   !> The reals in a `residuals_t`, and in an `incumbent_t`.
+   integer(c_int) function residuals_size() bind(c)
+      residuals_size = storage_size(no_incumbent%residuals)/storage_size(1.0_dp)
+   end function residuals_size
+
+   integer(c_int) function incumbent_size() bind(c)
+      incumbent_size = storage_size(no_incumbent)/storage_size(1.0_dp)
+   end function incumbent_size
 
    integer(c_int) function arrays_by_variable() bind(c)
       arrays_by_variable = variable_slots

@@ -97,23 +97,25 @@ subroutine saddle_measure(handle, scale, lower, upper, start, first_f, z, g, f, 
    use kinds, only: dp, long
    use saddle_system, only: measure_kkt
    use affine_solver, only: solver_t
-   use termination, only: feasibility_known, feasibility_unknown
+   use termination, only: feasibility_known, feasibility_unknown, residuals_t
    implicit none
    integer(long), intent(in) :: handle
    integer, intent(in) :: k, n, is_feasible, only_test
    real(dp), intent(in) :: scale(k), lower(k), upper(k), start(n), first_f(n), z(k), g(k - n), &
       f(n), jty(n), noise(n), precision, length
-   real(dp), intent(out) :: residuals(7), merit, bound_multipliers(n)
+   type(residuals_t), intent(out) :: residuals
+   real(dp), intent(out) :: merit, bound_multipliers(n)
 
    type(solver_t), pointer :: solver
 
    solver => solver_at(handle)
    associate (kkt => solver%solve%kkt)
       kkt%test%precision = precision
-      kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, is_feasible /= 0)
+      kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, residuals_t, &
+                                   is_feasible /= 0)
       call measure_kkt(solver, scale, lower, upper, start, first_f, z, g, f, jty, noise, length, &
                        only_test /= 0)
-      residuals = transfer(kkt%residuals, residuals)
+      residuals = kkt%residuals
       merit = kkt%merit
       bound_multipliers = kkt%test%z
    end associate

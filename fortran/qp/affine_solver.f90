@@ -2,7 +2,7 @@
 !>
 !> An answer holds x, y, z, a certificate of length max(n, m), and then a `report_t`.
 module affine_solver
-   use, intrinsic :: iso_c_binding, only: c_int
+   use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_loc
    use affine_solve, only: begin_solve, find_trial, report_best, take_step
    use host, only: host_t, is_aborted
    use kinds, only: dp, infinity, is_finite
@@ -169,11 +169,11 @@ contains
    subroutine write_answer(self, outcome, iterations, answer)
       type(solver_t), intent(in) :: self
       integer, intent(in) :: outcome, iterations
-      real(dp), contiguous, intent(out) :: answer(:)
+      real(dp), contiguous, target, intent(out) :: answer(:)
 
-      type(report_t) :: report
-      real(dp) :: scalars(report_size)
+      type(report_t), pointer :: report
 
+      call c_f_pointer(c_loc(answer(size(answer) - report_size + 1)), report)
       associate (e => self%solve%engine, kkt => self%solve%kkt, &
                  n => self%solve%engine%problem%n, m => self%solve%engine%problem%m, &
                  best => self%solve%kkt%incumbent%residuals, v => self%solve%certificate%v)
@@ -193,8 +193,6 @@ contains
          report%factorisations = e%system%factorisations
          report%used_path = merge(1, 0, self%solve%used_path)
       end associate
-      scalars = transfer(report, scalars)
-      answer(size(answer) - report_size + 1:) = scalars
    end subroutine write_answer
 
    !> Makes the best point the next warm start.
