@@ -189,3 +189,27 @@ def test_hedging_to_a_solution_of_0(x0, pull):
     result = hp.solve_svi(scenarios, [1, 1], x0=x0, method="newton")
     assert result.success and result.nit < 200
     assert abs(result.x).max() < 1e-6
+
+
+def test_a_qp_that_is_stopped_within_tol_is_solved():
+    def stop_within_tol(x, state):
+        return largest(state) <= 1e-3
+
+    fixed = {"c": 1, "adaptive": False, "scale": False}
+    result = hp.solve_qp(P, Q, constraints=ROW, tol=1e-3, options=fixed, callback=stop_within_tol)
+    assert result.success and largest(result) > 1e-5
+
+
+@pytest.mark.parametrize("solver", ["minimize", "solve_vi"])
+def test_iterations_are_numbered_on_through_a_restart(solver):
+    """No x passes the test at this jump, so the solve stalls twice."""
+    seen = []
+    more = {"callback": lambda x, state: seen.append(state.nit)}
+    if solver == "minimize":
+        result = hp.minimize(
+            lambda x: abs(x[0] - 0.3), [1], jac=lambda x: 2.0 * (x > 0.3) - 1, **more
+        )
+    else:
+        result = hp.solve_vi(lambda x: 2.0 * (x > 0.3) - 1, [1], jac=lambda x: [[0]], **more)
+    assert result.status is hp.Status.STALLED
+    assert seen == sorted(set(seen)) and result.nit - 1 <= seen[-1] <= result.nit

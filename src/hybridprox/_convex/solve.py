@@ -134,6 +134,7 @@ class _Attempts:
         if maxiter <= 0 or evaluations <= 0 or self.program.is_spent():
             return None
         rest = replace(task, options=replace(task.options, maxiter=maxiter), final=True)
+        task.monitor.earlier_iterations = stalled.nit
         rest.feasibility = Feasibility.KNOWN if is_feasible else Feasibility.UNKNOWN
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations

@@ -73,8 +73,6 @@ class _Iteration:
     tolerance: Tolerance
     maxiter: int
     monitor: Monitor
-    #: The iterations of earlier attempts.
-    done: int = 0
 
     def run(self) -> Result:
         iterate(self, self.maxiter)
@@ -90,9 +88,10 @@ class _Iteration:
         if self.monitor.listening and report.outcome <= Outcome.SOLVED and report.iterations > k:
             best = self.solver.result(self.values, report)
             fields = {"fun": best.fun, "c": report.c} if self.solver.has_objective else {}
-            stop = self.monitor.report(self.done + k + 1, best.x, best.residuals, **fields)
+            stop = self.monitor.report(k + 1, best.x, best.residuals, **fields)
             if stop and report.outcome != Outcome.SOLVED:
-                self.report = report._replace(outcome=Outcome.STOPPED)
+                passes = max(best.residuals.values()) <= self.solver.method.tol
+                self.report = report._replace(outcome=Outcome.SOLVED if passes else Outcome.STOPPED)
         return self.report.outcome != Outcome.ACCEPTED
 
     def move_centre(self) -> None:
@@ -128,9 +127,8 @@ class _Attempts:
             return None
         start, maxiter = np.append(stalled.x, stalled.y), self.maxiter - stalled.nit
         request = Request(Attempt.RESTART, self.vectors, start, False, self.keep, is_feasible)
-        return _Iteration(
-            self.solver, request, self.tolerance, maxiter, self.monitor, stalled.nit
-        ).run()
+        self.monitor.earlier_iterations = stalled.nit
+        return _Iteration(self.solver, request, self.tolerance, maxiter, self.monitor).run()
 
 
 def _feasibility_phase(solver: AffineSolver, vectors: Array, seconds: float) -> Result:

@@ -15,6 +15,9 @@ Callback = Callable[..., object]
 
 
 class Monitor:
+    #: Those of the attempt before a restart, from which the count goes on.
+    earlier_iterations = 0
+
     def __init__(self, options: Options, callback: Callback | None = None) -> None:
         self.started = time.perf_counter()
         self.time_limit = math.inf if options.time_limit is None else float(options.time_limit)
@@ -33,6 +36,7 @@ class Monitor:
         self, nit: int, x: Array, residuals: Mapping[str, float], **fields: float | Array
     ) -> bool:
         """Logs an iteration, and returns whether the callback asks to stop."""
+        nit += self.earlier_iterations
         if self.disp:
             scalars = {key: value for key, value in fields.items() if isinstance(value, float)}
             self._log(nit, {**scalars, **residuals})

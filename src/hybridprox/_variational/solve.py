@@ -172,4 +172,5 @@ class _Attempts:
         saddle = Saddle(operator, region, np.zeros(region.m))
         saddle.reference, saddle.is_feasible = self.first.start, is_feasible
         solver = HybridMethod(saddle, ProximalOptions.read(None), self.tol)
+        self.monitor.earlier_iterations = stalled.nit
         return result_of(solver.solve(maxiter, self.monitor, seek_certificate))
