@@ -28,7 +28,7 @@ class Attempts(Protocol):
 
     def restart(self, stalled: Result, is_feasible: bool) -> Result | None:
         """None if the limits or the options leave no room for it. `is_feasible` tells the
-        termination test that the rows do not conflict, so that it may excuse any rounding."""
+        termination test that the rows do not conflict, so that it may allow for any rounding."""
 
 
 def recover(result: Result, attempts: Attempts) -> Result:
@@ -44,10 +44,12 @@ def recover(result: Result, attempts: Attempts) -> Result:
         if (second := attempts.restart(result, is_feasible)) is not None:
             result = _better(result, second)
     if result.status in (Status.STALLED, Status.UNBOUNDED):
-        # Even a conflict within tol explains a stall.
         phase = phase or attempts.find_feasible_point()
+        if result.status == Status.UNBOUNDED and phase.success:
+            return _at_point_of(phase, result, result, attempts)
+        # A certified conflict is reported even if it is below tol, since it explains the stall.
         if result.status == Status.UNBOUNDED or phase.status == Status.INFEASIBLE:
-            return _at_point_of(phase, result if phase.success else phase, result, attempts)
+            return _at_point_of(phase, phase, result, attempts)
     return result
 
 
@@ -64,7 +66,11 @@ def _at_point_of(phase: Result, ending: Result, first: Result, attempts: Attempt
 
 def _better(first: Result, second: Result) -> Result:
     is_conclusive = second.status in (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
-    if is_conclusive or max(second.residuals.values()) <= max(first.residuals.values()):
+    if (
+        is_conclusive
+        or "scenario" in second
+        or max(second.residuals.values()) <= max(first.residuals.values())
+    ):
         return _counted(second, first, second)
     if second.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.STOPPED):
         first.update(status=second.status, message=second.message)
