@@ -9,7 +9,10 @@ import sys
 from pathlib import Path
 
 _BLOCK = re.compile(r"^ *(?:type|enum), bind\(c\)(?: :: (\w+))?\n(.*?)^ *end ", re.M | re.S)
-_FIELDS = re.compile(r"(?:integer|real|logical|type)\((\w+)\) :: ([^()]+)")
+_ANY_HEADING = re.compile(r"^ *(?:type|enum) *,.*bind *\( *c *\)", re.M | re.I)
+_FIELDS = re.compile(
+    r"(?:integer|real|logical|type)\((dp|c_bool|c_int|c_(?:fun)?ptr|\w+_t)\) :: ([^()]+)"
+)
 _ENUMERATORS = re.compile(r"enumerator :: (.+)")
 
 
@@ -40,7 +43,10 @@ def main(sources: list[str]) -> None:
     types, enumerations = {}, []
     for source in sources:
         code = re.sub(r"&\s*", "", re.sub(r" *!.*", "", Path(source).read_text()))
-        for name, block in _BLOCK.findall(code):
+        blocks = _BLOCK.findall(code)
+        if len(blocks) != len(_ANY_HEADING.findall(code)):
+            raise SystemExit(f"{source}: write `type, bind(c) :: name` or `enum, bind(c)`")
+        for name, block in blocks:
             if name:
                 types[name] = _fields(block)
             else:

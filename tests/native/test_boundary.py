@@ -43,9 +43,17 @@ def test_declarations_are_read_through_comments_defaults_and_continuations(tmp_p
     assert found["ENUMERATIONS"] == [{"low": -1, "zero": 0, "five": 5, "six": 6}]
 
 
-def test_a_declaration_that_cannot_be_read_fails_the_build(tmp_path):
-    run = declarations("type, bind(c) :: row_t\nreal(dp) :: a(3)\nend type row_t\n", tmp_path)
-    assert run.returncode and "a(3)" in run.stderr
+@pytest.mark.parametrize(
+    ("heading", "field", "named"),
+    [
+        ("type, bind(c)", "real(dp) :: a(3)", "a(3)"),
+        ("type, bind(c)", "integer(long) :: a", "long"),
+        ("type, public, bind(C)", "real(dp) :: a", "given.f90"),
+    ],
+)
+def test_a_declaration_that_cannot_be_read_fails_the_build(heading, field, named, tmp_path):
+    run = declarations(f"{heading} :: row_t\n{field}\nend type row_t\n", tmp_path)
+    assert run.returncode and named in run.stderr
 
 
 def test_a_class_that_differs_from_the_core_fails_on_import():
