@@ -19,9 +19,9 @@ module affine_solve
    use progress, only: count_step, no_stalls
    use proximal_step, only: move_centre
    use reductions, only: presolve_multipliers
-   use solve_state, only: far, feasibility_phase, first_attempt, first_weight, least_weight, &
-                          method_t, only_test, passes, patience, seek_certificate, &
-                          set_proximal_weight, set_typical_sizes, solve_t
+   use solve_state, only: active_set_weight, far, feasibility_phase, first_attempt, method_t, &
+                          only_test, passes, path_first_weight, path_not_started, patience, &
+                          seek_certificate, set_proximal_weight, set_typical_sizes, solve_t
    use termination, only: feasibility_known, feasibility_sought, feasibility_unknown, &
                           largest_residual, rounding
    implicit none
@@ -77,11 +77,11 @@ contains
          problem%length = e%length
          call begin_test(self, .not. keep_active_set)
          if (method%scaled == 0) problem%metric = 1
-         call set_proximal_weight(self, least_weight)
+         call set_proximal_weight(self, active_set_weight)
          if (self%method%c > 0) call set_proximal_weight(self, 1/method%c)
 
          self%stalls = no_stalls
-         self%steps = -1
+         self%steps = path_not_started
          e%system%next_regularisation = first_regularisation
          e%system%regularisation_factor = 1
          e%active_set%negligible = 1.0e-14_dp
@@ -158,7 +158,7 @@ contains
                           self%epsilon)
       end associate
       if (self%method%adaptive /= 0) then
-         call set_proximal_weight(self, max(self%proximal_weight/100, min(least_weight, &
+         call set_proximal_weight(self, max(self%proximal_weight/100, min(active_set_weight, &
                self%proximal_weight)))
       else if (self%on_path) then
          ! With c fixed, the centre will move too far for the path's point to follow.
@@ -174,23 +174,27 @@ contains
 
       integer, parameter :: max_steps = 25
       integer :: status, round
-      logical :: found
+      logical :: found, is_far
+      logical :: is_short !! the user's c makes proximal steps short, so many are to be expected
 
+      is_short = self%proximal_weight > path_first_weight
       associate (e => self%engine, active_set => self%engine%active_set)
+         ! A long step should end the solve, so if it does not, a second round refines its point.
          do round = 1, 2
             call take_active_set_steps(active_set, e%problem, e%system, e%timer, max_steps, &
                                        merge(2, 0, self%warm), found, status)
             outcome = merge(unaccepted, status, status == 0)
             self%on_path = .not. found
-            self%steps = -1
+            self%steps = path_not_started
             if (.not. found) return
             ! A singular system may send x so far along a face of solutions that f loses its digits.
-            self%on_path = self%proximal_weight <= first_weight .and. scaled_size(e%problem, &
-                  active_set%v, e%problem%centre, 1, e%problem%n) > far*e%problem%length
+            is_far = scaled_size(e%problem, active_set%v, e%problem%centre, 1, e%problem%n) &
+                     > far*e%problem%length
+            self%on_path = is_far .and. .not. is_short
             if (self%on_path) return
             outcome = solved
             if (passes(self, active_set%v)) return
-            if (self%proximal_weight > first_weight) exit
+            if (is_short) exit
          end do
          e%trial = active_set%v
          e%error = 0
@@ -199,9 +203,8 @@ contains
          call seek_certificate(self, e%scratch, outcome)
          if (outcome /= unaccepted) return
          outcome = accepted
-         call count_step(self%stalls, self%kkt%merit, merge(0.999_dp, 0.5_dp, &
-               self%proximal_weight > first_weight), .true.)
-         if (self%proximal_weight > first_weight) then
+         call count_step(self%stalls, self%kkt%merit, merge(0.999_dp, 0.5_dp, is_short), .true.)
+         if (is_short) then
             if (self%stalls%without_progress > 25*patience) outcome = stalled
             if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
          else if (self%stalls%without_progress > 0 .and. active_set%negligible > 0) then

@@ -15,8 +15,8 @@ module central_path
    public :: predict, correct, extrapolate, factorise_path
 
    integer, parameter :: max_correctors = 3
-   !> The centring parameter is at most the first. A step shorter than the second goes only the
-   !> third part of the way to the boundary, since a tiny slack would block the next steps too.
+   !> The limit on the centring parameter. For a step below `short_step`, the fraction to the
+   !> boundary is `short_fraction`, since a tiny slack would block the next steps too.
    real(dp), parameter :: max_centring = 0.1_dp, short_step = 0.3_dp, short_fraction = 0.9_dp
 
 contains

@@ -13,7 +13,7 @@ module interior_point
    type, abstract :: path_goal_t
       type(engine_t), pointer :: engine
       integer :: outcome = unaccepted
-      logical :: refined = .true. !! the end of the next predictor will be tested
+      logical :: refined = .true. !! the predictor gets iterative refinement, for a test
    contains
       procedure(event_interface), deferred :: at_point        !! with its residuals
       procedure(event_interface), deferred :: after_predictor

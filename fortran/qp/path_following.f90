@@ -12,8 +12,9 @@ module path_following
    use path_start, only: start_path
    use progress, only: count_step, no_stalls
    use proximal_step, only: measure_trial, path_error
-   use solve_state, only: far, feasibility_phase, first_weight, passes, patience, restart, &
-                          seek_certificate, set_proximal_weight, set_typical_sizes, solve_t
+   use solve_state, only: far, feasibility_phase, passes, path_first_weight, path_not_started, &
+                          patience, restart, seek_certificate, set_proximal_weight, &
+                          set_typical_sizes, solve_t
    use path_point, only: find_residuals
    implicit none
    private
@@ -29,11 +30,11 @@ module path_following
    end type acceptance_goal_t
 
    !> On the path, 1/c follows the gap down to this; and the factors start with this regularisation.
-   real(dp), parameter :: path_weight = 1.0e-18_dp, path_regularisation = 1.0e-9_dp
+   real(dp), parameter :: path_least_weight = 1.0e-18_dp, path_regularisation = 1.0e-9_dp
    !> Far from the end, the gap may grow for many short steps before it falls.
    integer, parameter :: max_path_steps = 300, far_patience = 40
-   !> The part of the first gap from which the end of the path is worth testing after a long step,
-   !> polishing, and testing after any step.
+   !> The fraction of the first gap from which the end of the path is worth testing after a long
+   !> step, polishing, and testing after any step.
    real(dp), parameter :: near_end = 1.0e-6_dp, at_end = 1.0e-10_dp, past_end = 1.0e-12_dp
 
 contains
@@ -47,7 +48,7 @@ contains
 
       outcome = 0
       self%used_path = .true.
-      if (self%steps < 0) call enter_path(self, outcome)
+      if (self%steps == path_not_started) call enter_path(self, outcome)
       if (outcome /= 0) return
       goal = acceptance_goal_t(engine=self%engine, solve=self, tolerance=tolerance)
       call follow_central_path(goal)
@@ -77,11 +78,35 @@ contains
       end associate
    end subroutine at_point
 
+   !> Looks for a certificate, a solution or a stall.
    subroutine after_predictor(self)
       class(acceptance_goal_t), intent(inout) :: self
 
-      call review(self%solve, self%refined, self%outcome)
-      self%last_mu = self%engine%path%mu
+      real(dp) :: merit
+
+      associate (solve => self%solve, e => self%engine, path => self%engine%path, &
+                 is_near_end => self%refined, slow_steps => self%solve%stalls%without_progress, &
+                 seeks_feasibility => self%solve%attempt == feasibility_phase)
+         self%last_mu = path%mu
+         call extrapolate(path, e%problem, e%trial, e%active_set%active)
+         merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
+         call count_step(solve%stalls, merit, 0.8_dp, .true.)
+         ! Certificates come first, since far along a ray a slight slope is within rounding.
+         call seek_certificates(solve, self%outcome)
+         if (self%outcome /= unaccepted) return
+         if (is_near_end .or. seeks_feasibility .or. slow_steps > 4) then
+            call test_predictor(solve, self%outcome)
+            if (self%outcome /= unaccepted) return
+         end if
+         ! A feasibility phase goes on, since even a conflict within tol explains a stall.
+         if (is_near_end .and. slow_steps > 1 .and. .not. seeks_feasibility .and. &
+             is_solution(solve%kkt%incumbent, solve%method%tol)) then
+            self%outcome = solved
+         else if (slow_steps > merge(patience, far_patience, is_near_end) .or. &
+                  solve%steps > max_path_steps .or. .not. is_finite(merit)) then
+            self%outcome = stalled
+         end if
+      end associate
    end subroutine after_predictor
 
    !> The proximal weight 1/c falls with mu.
@@ -92,11 +117,11 @@ contains
       associate (mu => self%engine%path%mu, weight => self%solve%proximal_weight)
          if (self%solve%method%adaptive == 0 .or. .not. mu < self%last_mu) return
          call set_proximal_weight(self%solve, max(weight*max(mu/self%last_mu, 0.01_dp), &
-                                                  min(path_weight, weight)))
+                                                  min(path_least_weight, weight)))
       end associate
    end subroutine after_step
 
-   !> Unless the user chose c, the path owes nothing to the start.
+   !> Unless the user set c, neither the first point nor the centre depends on x0.
    subroutine enter_path(self, status)
       type(solve_t), intent(inout) :: self
       integer, intent(out) :: status
@@ -107,7 +132,8 @@ contains
             if (self%attempt /= restart) call set_typical_sizes(self)
          end if
          if (method%adaptive /= 0 .and. method%c <= 0) e%problem%centre = e%origin
-         call set_proximal_weight(self, merge(self%proximal_weight, first_weight, method%c > 0))
+         call set_proximal_weight(self, merge(self%proximal_weight, path_first_weight, method%c &
+                                              > 0))
          if (method%adaptive /= 0) e%system%next_regularisation = path_regularisation
          call start_path(e%path, e%problem, e%system, e%timer, e%origin, status)
       end associate
@@ -123,7 +149,8 @@ contains
       type(solve_t), intent(inout) :: self
 
       real(dp), parameter :: least_change = 4, most_change = 5, widest = 1.0e6_dp
-      !> Along a ray, or a face of solutions, dx is long without any need, and the rows would yield.
+      !> Along a ray, or a face of solutions, dx is long without any need, and so large a dual
+      !> regularisation would leave the rows violated.
       real(dp), parameter :: lowest = 1.0e-2_dp
       real(dp) :: length, dual_size, factor
 
@@ -160,59 +187,51 @@ contains
       end associate
    end subroutine balance_regularisation
 
-   !> After a predictor: seeks a certificate, tests the end of the path, and notices a stall.
-   subroutine review(self, near, outcome)
+   !> Tries the predictor, and the whole step from the origin, once there is a sign of no solution.
+   subroutine seek_certificates(self, outcome)
       type(solve_t), intent(inout) :: self
-      logical, intent(in) :: near
       integer, intent(out) :: outcome
 
-      real(dp) :: merit, mu_ratio
+      logical :: is_far
+
+      outcome = unaccepted
+      associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
+         is_far = scaled_size(problem, e%trial, e%origin, 1, problem%n) > far*problem%length
+         if (is_far .or. self%stalls%without_progress > 0 .or. path%inequalities == 0 .or. &
+             self%attempt == feasibility_phase) then
+            call seek_certificate(self, path%step%v, outcome)
+            e%scratch = path%v - e%origin
+            if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
+         end if
+      end associate
+   end subroutine seek_certificates
+
+   !> Tests the affine-scaling point. Where mu falls slowly near the end, as it does without strict
+   !> complementarity, active-set steps polish that point.
+   subroutine test_predictor(self, outcome)
+      type(solve_t), intent(inout) :: self
+      integer, intent(inout) :: outcome
+
+      real(dp) :: mu_ratio
       integer :: status
       logical :: found
 
       associate (e => self%engine, path => self%engine%path, problem => self%engine%problem)
+         if (passes(self, e%trial)) outcome = solved
+         if (outcome == solved .or. problem%is_zero) return
          mu_ratio = path%mu/path%first_mu
-         call extrapolate(path, problem, e%trial, e%active_set%active)
-         merit = max(sqrt(path%mu), path%primal_error, path%dual_error)
-         call count_step(self%stalls, merit, 0.8_dp, .true.)
-         ! Certificates come first, since far along a ray rounding may excuse a slight slope.
-         if (self%stalls%without_progress > 0 .or. path%inequalities == 0 .or. &
-             self%attempt == feasibility_phase .or. scaled_size(problem, e%trial, e%origin, 1, &
-               problem%n) > far*problem%length) then
-            call seek_certificate(self, path%step%v, outcome)
-            e%scratch = path%v - e%origin
-            if (outcome == unaccepted) call seek_certificate(self, e%scratch, outcome)
-            if (outcome /= unaccepted) return
+         if (.not. (mu_ratio <= self%polished_at .and. path%predicted > path%mu/100)) return
+         self%polished_at = mu_ratio*1.0e-4_dp
+         e%active_set%v = e%trial
+         call take_active_set_steps(e%active_set, problem, e%system, e%timer, 2, 0, found, status)
+         if (found) then
+            if (passes(self, e%active_set%v)) outcome = solved
          end if
-
-         outcome = solved
-         if (near .or. self%attempt == feasibility_phase .or. self%stalls%without_progress > 4) then
-            if (passes(self, e%trial)) return
-            if (mu_ratio <= self%polished_at .and. path%predicted > path%mu/100 .and. &
-                .not. problem%is_zero) then
-               self%polished_at = mu_ratio*1.0e-4_dp
-               e%active_set%v = e%trial
-               call take_active_set_steps(e%active_set, problem, e%system, e%timer, 2, 0, found, &
-                                          status)
-               if (found) then
-                  if (passes(self, e%active_set%v)) return
-               end if
-               if (status == 0) call predict(path, problem, e%system, e%timer, .false., status)
-               outcome = merge(solved, status, status == 0)
-               if (status /= 0) return
-            end if
-         end if
-
-         outcome = unaccepted
-         ! A feasibility phase goes on, since even a conflict within tol explains a stall.
-         if (near .and. self%stalls%without_progress > 1 .and. &
-             self%attempt /= feasibility_phase) then
-            if (is_solution(self%kkt%incumbent, self%method%tol)) outcome = solved
-         end if
-         if (outcome /= unaccepted) return
-         if (self%stalls%without_progress > merge(patience, far_patience, near) .or. self%steps &
-             > max_path_steps .or. .not. is_finite(merit)) outcome = stalled
+         if (outcome == solved) return
+         ! The polishing has replaced the factors that the corrector needs.
+         if (status == 0) call predict(path, problem, e%system, e%timer, .false., status)
+         if (status /= 0) outcome = status
       end associate
-   end subroutine review
+   end subroutine test_predictor
 
 end module path_following

@@ -15,8 +15,8 @@ module solve_state
    implicit none
    private
    public :: method_t, solve_t, allocate_solve, set_proximal_weight, set_typical_sizes, passes
-   public :: seek_certificate, first_weight, least_weight, patience, far
-   public :: first_attempt, only_test, restart, feasibility_phase
+   public :: seek_certificate, path_first_weight, active_set_weight, patience, far
+   public :: path_not_started, first_attempt, only_test, restart, feasibility_phase
 
    !> What a solve is for; see recovery.py.
    enum, bind(c)
@@ -46,16 +46,17 @@ module solve_state
       real(dp) :: epsilon = 0           !! of the enlargement, at the accepted trial point
       logical :: warm
       logical :: on_path                !! the next subproblem goes to the interior-point method
-      logical :: used_path = .false.    !! one has
+      logical :: used_path = .false.    !! that method has been chosen at least once
       logical :: is_lp                  !! M = 0
-      logical :: is_feasible = .false.  !! a feasibility phase has succeeded
-      integer :: steps
+      logical :: is_feasible = .false.  !! a point that is feasible within tol is known
+      integer :: steps                  !! along the central path, or `path_not_started`
       type(stall_counter_t) :: stalls
       real(dp) :: polished_at, balance
    end type solve_t
 
-   !> 1/c starts here, and falls to the least.
-   real(dp), parameter :: first_weight = 1.0e-9_dp, least_weight = 1.0e-14_dp
+   !> Unless the user sets c: 1/c at the start of the central path, and in active-set steps.
+   real(dp), parameter :: path_first_weight = 1.0e-9_dp, active_set_weight = 1.0e-14_dp
+   integer, parameter :: path_not_started = -1
    !> Steps without progress, before a stall.
    integer, parameter :: patience = 8
    !> A point is far out at this many times the expected distance.
@@ -78,7 +79,7 @@ contains
 
    subroutine set_proximal_weight(self, proximal_weight)
       type(solve_t), intent(inout) :: self
-      real(dp), intent(in) :: proximal_weight
+      real(dp), value, intent(in) :: proximal_weight
 
       self%proximal_weight = proximal_weight
       associate (problem => self%engine%problem)
