@@ -49,7 +49,7 @@ module threading
 
    !> Chunks are small enough that each thread gets about this many, which evens out the load.
    integer, parameter :: chunks_of_thread = 16
-   !> A sleep lasts this part of the job's time so far, which bounds the delay that it adds. The
+   !> A sleep lasts this fraction of the job's time so far, which bounds the delay that it adds. The
    !> system cannot time one below the shortest, in seconds.
    real(dp), parameter :: sleep_share = 0.01_dp, shortest_sleep = 5.0e-5_dp, longest_sleep = 0.01_dp
    !> The address space for a thread's stack and its buffer in the BLAS, with a margin.

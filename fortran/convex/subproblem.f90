@@ -280,8 +280,8 @@ contains
       associate (s => self%start)
          call measure_trial(s%n, s%m, gradient, s%lower, s%upper, s%x, s%y, s%x_trial, s%y_trial, &
                             s%gamma, s%c, s%r, trial)
-         trial%unit = merge(s%progress%kappa*s%progress%length**2, 1.0_dp, s%settings%scaled /= 0) &
-                      /s%progress%gamma
+         trial%absolute_scale = merge(s%progress%kappa*s%progress%length**2, 1.0_dp, &
+                                      s%settings%scaled /= 0)/s%progress%gamma
          if (is_acceptable(s%settings%criterion, self%tolerance, trial)) self%outcome = accepted
       end associate
    end subroutine test_acceptance

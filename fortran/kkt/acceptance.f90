@@ -25,7 +25,7 @@ module acceptance
       real(dp) :: primal_step !! sum (x~ - x)^2 / gamma
       real(dp) :: dual_step   !! sum (y~ - y)^2 / c
       real(dp) :: inner       !! r'(x~ - x)
-      real(dp) :: unit        !! 1/c of the paper, for the absolute test (4)
+      real(dp) :: absolute_scale !! of test (4): the expected distance squared, over c
    end type trial_t
 
 contains
@@ -40,7 +40,7 @@ contains
 
       select case (criterion)
       case (summable)
-         bound = tolerance**2*t%unit
+         bound = tolerance**2*t%absolute_scale
       case (summable_relative, hybrid)
          bound = tolerance**2*(t%primal_step + t%dual_step)
       case (simplified)

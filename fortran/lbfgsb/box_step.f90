@@ -228,16 +228,16 @@ contains
       real(dp), intent(in) :: x(n), lower(n), upper(n), horizon
       integer, intent(out) :: waiting
 
-      real(dp) :: travel
+      real(dp) :: displacement
       integer :: i
 
       waiting = 0
       do i = 1, n
-         travel = horizon*self%d(i)
-         if (travel >= lower(i) - x(i) .and. travel <= upper(i) - x(i)) cycle
+         displacement = horizon*self%d(i)
+         if (displacement >= lower(i) - x(i) .and. displacement <= upper(i) - x(i)) cycle
          waiting = waiting + 1
          self%heap(waiting) = i
-         self%times(waiting) = (merge(lower(i), upper(i), travel < 0) - x(i))/self%d(i)
+         self%times(waiting) = (merge(lower(i), upper(i), displacement < 0) - x(i))/self%d(i)
       end do
       do i = waiting/2, 1, -1
          call sift_down(self%times, self%heap, waiting, i)

@@ -61,16 +61,16 @@ contains
 
       real(dp) :: f_new, best_f, best_norm, norm
       logical :: found
-      integer :: idle
+      integer :: without_progress
 
       accepted = .false.
       iterations = 0
-      idle = 0
+      without_progress = 0
       best_f = f
       best_norm = projected_norm()
       if (.not. best_norm > 0) return
       if (self%memory%count == 0) call forget(self%memory, merge(theta, sqrt(best_norm), theta > 0))
-      do while (iterations < max_iterations .and. idle <= patience + iterations/4)
+      do while (iterations < max_iterations .and. without_progress <= patience + iterations/4)
          call search()
          if (objective%halted) return
          if (.not. found) then
@@ -88,9 +88,9 @@ contains
 
          norm = projected_norm()
          if (.not. norm > 0) return
-         idle = idle + 1
+         without_progress = without_progress + 1
          if (norm < best_norm .or. f < best_f - max(objective%noise, 100*eps*abs(f))) then
-            idle = 0
+            without_progress = 0
             best_f = f
          end if
          best_norm = min(best_norm, norm)

@@ -159,15 +159,15 @@ contains
       real(dp), intent(in) :: noise
       logical, intent(in) :: cautious
 
-      real(dp) :: width, fraction, bend, root, vertex
+      real(dp) :: width, fraction, d1, root, vertex
 
       width = high%t - low%t
       fraction = 0.25_dp
       if (is_finite(high%f) .and. is_finite(high%slope)) then
          if (abs(high%f - low%f) > 100*noise) then
-            bend = low%slope + high%slope - 3*(high%f - low%f)/width
-            root = sqrt(max(bend**2 - low%slope*high%slope, 0.0_dp))
-            fraction = 1 - (high%slope + root - bend)/(high%slope - low%slope + 2*root)
+            d1 = low%slope + high%slope - 3*(high%f - low%f)/width
+            root = sqrt(max(d1**2 - low%slope*high%slope, 0.0_dp))
+            fraction = 1 - (high%slope + root - d1)/(high%slope - low%slope + 2*root)
             if (cautious .and. high%f > low%f) then
                vertex = low%slope/(low%slope - (high%f - low%f)/width)/2
                fraction = min(fraction, (fraction + vertex)/2)

@@ -54,7 +54,7 @@ contains
          t%primal_step = proximal_weight*sum(((v(:n) - centre(:n))*metric(:n))**2)
          t%dual_step = proximal_weight*sum(((v(n + 1:) - centre(n + 1:))*metric(n + 1:))**2)
          t%inner = sum(error*(v - centre))
-         t%unit = proximal_weight*problem%length**2
+         t%absolute_scale = proximal_weight*problem%length**2
       end associate
    end function measure_trial
 

@@ -17,8 +17,14 @@ from .records import Inner
 
 #: The rules for the penalty c and for the primal step gamma, in the scaled problem of metric.f90.
 #: A large c makes phi ill-conditioned, which slows L-BFGS-B but not Newton steps.
-LBFGSB_RULES = StepRule(3, 5, 0.5, 3 / 5**4, 1e8), StepRule(100, 5, 0.5, 0, 1e18)
-NEWTON_RULES = StepRule(1e5, 30, 0.01, 1e5 / 30**4, 1e9), StepRule(1e7, 30, 0.01, 0, 1e18)
+LBFGSB_RULES = (
+    StepRule(first=3, growth=5, slow=0.5, least=3 / 5**4, largest=1e8),
+    StepRule(first=100, growth=5, slow=0.5, least=0, largest=1e18),
+)
+NEWTON_RULES = (
+    StepRule(first=1e5, growth=30, slow=0.01, least=1e5 / 30**4, largest=1e9),
+    StepRule(first=1e7, growth=30, slow=0.01, least=0, largest=1e18),
+)
 
 #: Iterations without progress before a certificate of infeasibility or unboundedness is sought.
 CERTIFICATE_DELAY = 2

@@ -240,12 +240,12 @@ class _Template:
     def scenarios(self, p: Array, history: Indices) -> Iterator[Scenario]:
         n, m, P = self.order.size, self.kept.size, self._model.P
         require_room(3000 * p.size, f"{p.size} scenarios")
-        top = sparse.csr_array((n, n)) if P is None else P[self.order][:, self.order]
+        hessian = sparse.csr_array((n, n)) if P is None else P[self.order][:, self.order]
         pattern = (
             (self._keys % n).astype(np.intc),
             np.searchsorted(self._keys, n * np.arange(m + 1)).astype(np.intc),
         )
-        operators = [Affine(top, q) for q in self._q]
+        operators = [Affine(hessian, q) for q in self._q]
         bounds = list(map(Bounds, *self._bounds))
         matrices: list[Matrix] = [sparse.csr_array((data, *pattern), (m, n)) for data in self._data]
         shared = LinearConstraint(matrices[0], -np.inf, np.inf) if matrices else None

@@ -23,7 +23,8 @@ POLISHING_STEPS = 3
 
 
 def pruned(v: Array, weight: Array, over_ranks: Callable[[Any], Any] = float) -> Iterator[Array]:
-    """The candidate without ever larger entries of v weight. `over_ranks` takes a maximum."""
+    """Yields v with its entries zeroed below rising thresholds on |v| weight. `over_ranks` takes a
+    maximum."""
     largest = float(over_ranks((abs(v) * weight).max(initial=0)))
     for level in itertools.count(1) if 0 < largest < np.inf else ():
         kept, is_last = _core.prune_candidate(v, weight, largest, level) if v.size else (v, False)
@@ -75,7 +76,7 @@ def infeasibility(region: Region, x: Array, scale: Array, candidates: list[Array
 
 def polished(region: Region, x: Array, scale: Array, v: Array) -> tuple[Array, Array]:
     """A point and weights near these, at which the weighted gradients cancel better. A minimiser
-    that compares values leaves them at the root of rounding. Gauss-Newton steps, for small n."""
+    that compares values leaves them at about sqrt(eps). Gauss-Newton steps, for small n."""
     free = np.flatnonzero((region.lower < x) & (x < region.upper))
 
     def jacobian(point: Array) -> Array:
@@ -98,7 +99,8 @@ def polished(region: Region, x: Array, scale: Array, v: Array) -> tuple[Array, A
 
 
 def _stays_above(region: Region, x: Array, scale: Array, v: Array, level: float) -> bool:
-    """A tangent at one point proves nothing of rows that are not convex, so v'g is sampled too."""
+    """A tangent at one point proves nothing of rows that are not convex, so v'g is sampled too.
+    A point outside the rows' domain, where g is NaN, is not feasible and so refutes nothing."""
     if not v[: region.m_nonlinear].any():
         return True
     random = np.random.default_rng(0)
@@ -113,7 +115,7 @@ def _stays_above(region: Region, x: Array, scale: Array, v: Array, level: float)
 
 
 def _entry_sizes(region: Region, x: Array, scale: Array, blocks: list[Matrix]) -> list[Matrix]:
-    """The magnitudes of the Jacobians. A curved row is also measured some way off,
+    """The magnitudes of the Jacobians. A nonlinear row is also measured at a second point,
     since its gradient may vanish at the point that violates it least."""
     sizes = [block if isinstance(block, LinearOperator) else abs(block) for block in blocks]
     if not region.nonlinear:
@@ -170,7 +172,7 @@ def _ray_steps(x: Array, scale: Array, d: Array) -> list[float]:
 
 
 def _rows_never_worsen(region: Region, x: Array, d: Array, steps: list[float]) -> bool:
-    """Whether no curved row cuts the ray by more than an error in d would explain."""
+    """Whether no nonlinear row cuts the ray by more than an error in d would explain."""
     if not region.nonlinear:
         return True
     k = region.m_nonlinear

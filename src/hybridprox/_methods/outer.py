@@ -7,6 +7,8 @@ To find a zero of a maximal monotone operator T, iteration k solves
 until a trial point z~, with an element v of T or of its enlargement there, passes the method's
 acceptance test. The method's step then gives the next centre; for the hybrid methods that is the
 extragradient step z^k - c v. A solve ends as soon as any point passes the termination test.
+
+The interior-point and SQP inner solvers also raise c within a subproblem, unless it is fixed.
 """
 
 from typing import Protocol

@@ -18,7 +18,7 @@ class StepRule:
     first: float
     #: c changes by this factor.
     growth: float
-    #: The residual falls slowly if it keeps this part of its last value.
+    #: The residual falls slowly if it keeps this fraction of its last value.
     slow: float
     least: float
     largest: float

@@ -86,7 +86,7 @@ class Problem:
         with np.errstate(all="ignore"):
             if self.stack is not None:
                 if self.stack._symmetric:
-                    costs = (x * (self.stack._forces(x) + self.stack._q)).sum(axis=1) / 2
+                    costs = (x * (self.stack._operator_values(x) + self.stack._q)).sum(axis=1) / 2
             elif self.is_affine and all(scenario.fun is None for scenario in self.listed):
                 costs = _quadratic(self.joined, x) if self.joined.symmetric else None
         if costs is None and self.listed and all(map(_has_cost, self.listed)):

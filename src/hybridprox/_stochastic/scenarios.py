@@ -137,7 +137,7 @@ class StackedScenarios:
         size = np.maximum(root[:, :, None] * root[:, None, :], abs(m))
         return bool((abs(m - m.transpose(0, 2, 1)) <= 1e-13 * size).all())
 
-    def _forces(self, x: Array) -> Array:
+    def _operator_values(self, x: Array) -> Array:
         if not self._u.size:
             return np.asarray((self._m @ x[..., None])[..., 0] + self._q)
         if len(self._u) == 1:

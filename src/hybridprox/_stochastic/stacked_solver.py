@@ -145,7 +145,7 @@ class StackedSolver:
         return pairs
 
     def operator_values(self, x: Array) -> Array:
-        return self.data._forces(x)
+        return self.data._operator_values(x)
 
     def sets(self, x: Array) -> Sets:
         return self._sets
