@@ -111,7 +111,7 @@ subroutine saddle_measure(handle, scale, lower, upper, start, first_f, z, g, f, 
    solver => solver_at(handle)
    associate (kkt => solver%solve%kkt)
       kkt%test%precision = precision
-      kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, residuals_t, &
+      kkt%test%feasibility = merge(feasibility_known, feasibility_unknown, &
                                    is_feasible /= 0)
       call measure_kkt(solver, scale, lower, upper, start, first_f, z, g, f, jty, noise, length, &
                        only_test /= 0)
