@@ -61,7 +61,7 @@ MUTATIONS = [
     ),
     *within(
         "fortran/kkt/acceptance.f90", MINIMIZE,
-        ("minimize: test (4) loosened", "**2*t%unit", "**2*4*t%unit"),
+        ("minimize: test (4) loosened", "**2*t%absolute_scale", "**2*4*t%absolute_scale"),
         ("minimize: tests (5) and (10) loosened",
          "*(t%primal_step + t%dual_step)", "*4*(t%primal_step + t%dual_step)"),
         ("minimize: simplified test loosened", "**2*t%primal_step", "**2*4*t%primal_step"),
