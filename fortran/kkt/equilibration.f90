@@ -62,6 +62,11 @@ contains
                scaling(j) = width/length
             end if
          end do
+         do j = n + 1, size(scaling)
+            ! And such a row, like that of a ball at its centre, by the distance to its limit.
+            width = min(abs(upper(j) - position(j)), abs(position(j) - lower(j)))
+            if (counts(j) <= 0 .and. width > 0 .and. is_finite(width)) scaling(j) = width/length
+         end do
       end associate
       associate (n => matrix%rows, largest => scratch(:, 1), inverse => scratch(:, 2))
          do pass = 1, max_ruiz_passes
