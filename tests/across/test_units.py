@@ -213,3 +213,35 @@ def test_curved_rows_whose_rounding_dwarfs_their_limits(seed):
     """Only a feasibility phase can show that this rounding hides no conflict."""
     result, error = units.program(seed, 12, 1e7)
     assert result.success and error <= units.RIGHT
+
+
+@pytest.mark.parametrize("method", ["hybrid", "generalized"])
+@pytest.mark.parametrize("weight", [1e-9, 1e9])
+def test_a_row_whose_gradient_vanishes_at_the_start(method, weight):
+    centres, target = np.array([[0, 0], [0.5, 0]]), np.array([3, 4])
+    balls = NonlinearConstraint(
+        lambda x: weight * (((x - centres) ** 2).sum(axis=1) - 1),
+        -np.inf,
+        0,
+        jac=lambda x: 2 * weight * (x - centres),
+    )
+    result = hp.solve_vi(lambda x: x - target, [0, 0], constraints=balls, method=method)
+    assert result.success and result.x == approx([0.6, 0.8], abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [1, 5, 9])
+def test_rounding_in_a_row_ends_the_iteration(seed):
+    centre, step = np.full(3, 1e5), 3 * np.random.default_rng(seed).normal(size=3)
+    ball = NonlinearConstraint(
+        lambda x: 1e7 * ((x - centre) @ (x - centre) - 1),
+        -np.inf,
+        0,
+        jac=lambda x: 2e7 * (x - centre),
+    )
+    result = hp.minimize(
+        lambda x: ((x - centre - step) ** 2).sum() / 2,
+        centre,
+        jac=lambda x: x - centre - step,
+        constraints=ball,
+    )
+    assert result.success and result.x - centre == approx(step / np.linalg.norm(step), abs=1e-5)

@@ -111,12 +111,16 @@ class Control:
         failed = (now["outcome"] == Outcome.UNACCEPTED) | (now["gamma"] >= self.gamma_rule.largest)
         failed |= (now["c"] >= self.c_rule.largest) & (now["constraint_error"] >= now["kkt_error"])
         stall_counters.count(kkt_error, failed, rows)
+        # If only the rounding of a row fails the test, no further iteration can help.
+        only_rounding = (np.maximum(now["dual"], now["gap"]) <= self.tol) & (
+            now["attainable"] >= np.maximum(now["primal"], self.tol)
+        )
+        is_running = now["outcome"] <= Outcome.UNACCEPTED
+        batch.outcome[rows] = np.where(only_rounding & is_running, Outcome.STALLED, now["outcome"])
         count = stall_counters.without_progress[rows]
         self.least[rows] = np.minimum(self.least[rows], np.where(count, np.inf, residual))
         diverges = now["distance_growth"] > np.maximum(DIVERGENCE, 1.5 * before["distance_growth"])
-        may_fail = (diverges | (count >= CERTIFICATE_DELAY)) & (
-            now["outcome"] <= Outcome.UNACCEPTED
-        )
+        may_fail = (diverges | (count >= CERTIFICATE_DELAY)) & is_running
         if not may_fail.any():
             return
         for start in np.arange(len(batch))[rows][may_fail].tolist():
