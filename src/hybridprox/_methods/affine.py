@@ -31,7 +31,7 @@ def solve_affine_problem(
     """`start` is (x, y); without one, `warm` asks for the last solution."""
     request = Request(Attempt.FIRST if maxiter else Attempt.ONLY_TEST, vectors, start, warm, True)
     result = _Iteration(solver, request, tolerance, maxiter or 1, monitor).run()
-    if result.success:
+    if result["success"]:
         return result
     return recover(result, _Attempts(solver, vectors, tolerance, maxiter, monitor, keep=True))
 

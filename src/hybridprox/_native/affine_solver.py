@@ -185,7 +185,8 @@ class AffineSolver:
         """Works on subproblem k until a trial point meets `tolerance`, or the solve ends."""
         values = _core.solver_find_trial(self.handle, *request, k, is_last, tolerance, seconds)
         report = Report._make(values[-_REPORT:].tolist())
-        self.require(report.outcome)
+        if report.outcome != Outcome.SOLVED:
+            self.require(report.outcome)
         self.factorisations = int(report.factorisations)
         return values, report
 
