@@ -2,7 +2,7 @@
 module addresses
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int64_t, c_null_ptr, c_ptr
    use host, only: new_timer
-   use kinds, only: big
+   use kinds, only: big, dp
    use affine_solver, only: solver_t
    implicit none
    private
@@ -16,13 +16,18 @@ contains
       pointer_to = transfer(address, c_null_ptr)
    end function pointer_to
 
-   !> The solver, with a new timer that polls for Ctrl-C and has no time limit.
-   function solver_at(handle) result(solver)
+   !> The solver, with a new timer that polls for Ctrl-C and has that many seconds, if given.
+   function solver_at(handle, seconds) result(solver)
       integer(c_int64_t), intent(in) :: handle
+      real(dp), intent(in), optional :: seconds
       type(solver_t), pointer :: solver
 
+      real(dp) :: limit
+
+      limit = big
+      if (present(seconds)) limit = seconds
       call c_f_pointer(pointer_to(handle), solver)
-      solver%solve%engine%timer = new_timer(solver%record%host, big, .true.)
+      solver%solve%engine%timer = new_timer(solver%record%host, limit, .true.)
    end function solver_at
 
 end module addresses

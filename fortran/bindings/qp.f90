@@ -38,8 +38,7 @@ subroutine solver_close(handle)
 end subroutine solver_close
 
 subroutine solver_reload(handle)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use addresses, only: pointer_to
+   use addresses, only: solver_at
    use kinds, only: long
    use affine_solver, only: load_matrices, solver_t
    implicit none
@@ -47,14 +46,13 @@ subroutine solver_reload(handle)
 
    type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), solver)
+   solver => solver_at(handle)
    call load_matrices(solver)
 end subroutine solver_reload
 
 !> Reads the last solution and its active set, or if `restore` writes them.
 subroutine solver_last_solution(handle, state, restore, known, length)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use addresses, only: pointer_to
+   use addresses, only: solver_at
    use kinds, only: dp, long
    use affine_solver, only: solver_t
    implicit none
@@ -65,7 +63,7 @@ subroutine solver_last_solution(handle, state, restore, known, length)
 
    type(solver_t), pointer :: solver
 
-   call c_f_pointer(pointer_to(handle), solver)
+   solver => solver_at(handle)
    if (restore /= 0) then
       solver%has_solution = .true.
       solver%last(:) = state(:, 1)
@@ -94,10 +92,8 @@ end subroutine first_invalid
 
 subroutine solver_find_trial(handle, attempt, vectors, start, warm, keep, is_feasible, k, last, &
                              tolerance, seconds, answer, width, given, length)
-   use, intrinsic :: iso_c_binding, only: c_f_pointer
-   use addresses, only: pointer_to
+   use addresses, only: solver_at
    use affine_solver, only: next_trial, set_vectors, solver_t
-   use host, only: new_timer
    use kinds, only: dp, long
    implicit none
    integer(long), intent(in) :: handle
@@ -108,8 +104,7 @@ subroutine solver_find_trial(handle, attempt, vectors, start, warm, keep, is_fea
    type(solver_t), pointer :: solver
    integer :: outcome
 
-   call c_f_pointer(pointer_to(handle), solver)
-   solver%solve%engine%timer = new_timer(solver%record%host, seconds, .true.)
+   solver => solver_at(handle, seconds)
    if (k == 0) call set_vectors(solver, vectors)
    solver%solve%is_feasible = is_feasible /= 0
    call next_trial(solver, attempt, k, last /= 0, tolerance, start, warm /= 0, keep /= 0, answer, &
