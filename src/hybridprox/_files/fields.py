@@ -6,11 +6,10 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from .._problem.checks import INFINITE_LIMIT
 from .text import FileError, lines
 
 T = TypeVar("T")
-#: A limit of this size is no limit.
-INFINITE = 1e20
 #: The columns of the six fields of fixed format.
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 #: Of SMPS, beyond what is read.
@@ -50,7 +49,7 @@ class Fields:
 
     def _limit(self, word: str) -> float:
         value = self._number(word, finite=False)
-        return value if abs(value) < INFINITE else math.copysign(math.inf, value)
+        return value if abs(value) < INFINITE_LIMIT else math.copysign(math.inf, value)
 
     def _records(
         self, text: str, fixed: bool, titles: Collection[str], sections: Collection[str]
