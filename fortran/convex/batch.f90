@@ -37,6 +37,7 @@ module batch
       procedure :: work
    end type batch_t
 
+   !> Starts differ in cost, so a thread takes few at a time.
    integer, parameter :: largest_chunk = 16
 
 contains

@@ -9,6 +9,8 @@ module certificates
    private
    public :: prune, pruning_levels, check_farkas, check_recession, cancellation
 
+   !> Fractions of a candidate's largest entry. How small its spurious entries are depends on how
+   !> far the iteration has gone, so several are tried, from near rounding upwards.
    integer, parameter :: pruning_levels = 5
    real(dp), parameter :: thresholds(pruning_levels) = [1.0e-14_dp, 1.0e-11_dp, 1.0e-9_dp, &
                                                         1.0e-6_dp, 1.0e-3_dp]

@@ -17,6 +17,7 @@ module many_solves
       procedure :: work
    end type problems_t
 
+   !> Enough small problems that taking them costs a thread little beside solving them.
    integer, parameter :: largest_chunk = 32
 
 contains
