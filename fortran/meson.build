@@ -20,6 +20,7 @@ fortran_sources = files(
   'convex/gradient_differences.f90',
   'convex/history.f90',
   'convex/inner_solve.f90',
+  'convex/lbfgsb_solver.f90',
   'convex/metric.f90',
   'convex/model.f90',
   'convex/newton.f90',

@@ -7,7 +7,7 @@ module host
    private
    public :: host_t, timer_t, request_from_host, is_aborted, new_timer, check_timer, is_halted, fits
    public :: request_evaluate, request_transposed, request_row_norms, request_hessian
-   public :: request_product, request_calibrate
+   public :: request_product, request_calibrate, request_report
 
    enum, bind(c)
       enumerator :: request_poll = 0   !! give signal handlers a turn
@@ -19,6 +19,7 @@ module host
       !> the best differences, and their noise for these multipliers
       enumerator :: request_calibrate
       enumerator :: request_memory     !! `available` <- the bytes that are free
+      enumerator :: request_report     !! a step has ended, with the multipliers in input
    end enum
 
    type, bind(c) :: host_t

@@ -5,19 +5,17 @@ module inner_solve
    use history, only: store_iterate
    use host, only: request_calibrate, request_from_host
    use incumbent, only: is_solution, no_incumbent
-   use kinds, only: big, dp, is_finite, long
-   use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
-   use metric, only: guess_scales, revise_scales, set_metric, wants_new_scales
+   use kinds, only: big, dp
+   use lbfgsb_solver, only: allocate_lbfgsb_solver, lbfgsb_solver_t, minimise_by_lbfgsb
+   use metric, only: guess_scales
    use newton, only: allocate_newton, newton_t, run_newton
    use newton_setup, only: prepare_newton
    use optimality, only: meets_known_optimum
    use outcomes, only: accepted, not_finite, solved, unaccepted
-   use pairs, only: age, forget
    use records, only: inner_lbfgsb
-   use starts, only: start_t, transposed_product
-   use subproblem, only: allocate_subproblem, assemble_phi, call_functions, check_limits, &
-      estimate_noise, subproblem_t, test_acceptance, test_kkt
-   use vectors, only: one_norm
+   use starts, only: transposed_product
+   use subproblem, only: allocate_subproblem, call_functions, check_limits, &
+      set_up_phi, subproblem_t, test_acceptance, test_kkt
    implicit none
    private
    public :: worker_t, allocate_worker, solve_subproblem
@@ -25,15 +23,11 @@ module inner_solve
    !> All that one thread needs for any number of starts.
    type :: worker_t
       type(subproblem_t) :: phi
-      type(lbfgsb_t) :: lbfgsb
+      type(lbfgsb_solver_t) :: lbfgsb
       type(newton_t) :: newton
       real(dp) :: value
-      real(dp), allocatable :: x(:), gradient(:), jty(:), y(:), lower(:), upper(:)
+      real(dp), allocatable :: x(:), gradient(:), jty(:), y(:)
    end type worker_t
-
-   !> L-BFGS-B first checks the scaling after this many iterates, and is restarted with a new
-   !> scaling at most this often in a subproblem.
-   integer, parameter :: first_check = 10, max_restarts = 12
 
 contains
 
@@ -43,14 +37,12 @@ contains
       integer, intent(out) :: status
 
       associate (s => self%phi%start)
-         allocate (self%x(s%n), self%gradient(s%n), self%jty(s%n), self%y(s%m), self%lower(s%n), &
-                   self%upper(s%n), stat=status)
+         allocate (self%x(s%n), self%gradient(s%n), self%jty(s%n), self%y(s%m), stat=status)
          if (status == 0) call allocate_subproblem(self%phi, s%n, s%m, status)
          if (status /= 0) return
          self%phi%wolfe = s%settings%wolfe
          if (s%settings%inner == inner_lbfgsb) then
-            call allocate_lbfgsb(self%lbfgsb, s%n, s%settings%memory, s%problem%bounded /= 0, &
-                                 s%problem%lapack, status)
+            call allocate_lbfgsb_solver(self%lbfgsb, s, status)
          else
             call allocate_newton(self%newton, s, status)
          end if
@@ -84,7 +76,8 @@ contains
          if (phi%outcome == unaccepted .and. s%settings%only_test == 0) then
             error_before = progress%kkt_error
             if (s%settings%inner == inner_lbfgsb) then
-               call minimise_by_lbfgsb(self, first)
+               call minimise_by_lbfgsb(self%lbfgsb, phi, first, self%value, self%gradient)
+               self%y = s%y_trial
             else
                call minimise_by_newton(self, first)
             end if
@@ -120,7 +113,7 @@ contains
          if (s%settings%own_scales /= 0) call guess_scales(s)
          progress%length = 1
          if (s%settings%scaled == 0) progress%length = max(maxval(abs(s%x_trial)), 1.0_dp)
-         call set_up_phi(self, .true.)
+         call set_up_phi(phi, .true., self%value, self%gradient)
          if (phi%outcome /= unaccepted) return
          self%y = s%y
          call test_trial(self, verify=.false.)
@@ -135,167 +128,6 @@ contains
       end associate
    end subroutine test_start
 
-   !> Sets the metric, and phi and its gradient, at the trial point.
-   subroutine set_up_phi(self, rescaled)
-      type(worker_t), intent(inout) :: self
-      logical, intent(in) :: rescaled !! the variables' scales are new
-
-      associate (phi => self%phi, s => self%phi%start)
-         call set_metric(s, rescaled, phi%row_scratch)
-         phi%weight = merge(1.0_dp, 0.0_dp, s%settings%proximal /= 0)/s%gamma
-         call assemble_phi(phi, self%value, self%gradient)
-         if (.not. is_finite(self%value + one_norm(s%n, self%gradient) &
-                             + one_norm(size(s%jacobian), s%jacobian))) phi%outcome = not_finite
-         call estimate_noise(phi)
-      end associate
-   end subroutine set_up_phi
-
-   subroutine minimise_by_lbfgsb(self, first)
-      type(worker_t), intent(inout) :: self
-      logical, intent(in) :: first
-
-      logical :: rescaled
-      integer :: restart
-
-      associate (phi => self%phi, s => self%phi%start)
-         rescaled = .false.
-         if (s%settings%own_scales /= 0 .and. .not. first) rescaled = check_scaling(s, .false.)
-         do restart = 0, max_restarts
-            call set_up_phi(self, rescaled)
-            if (phi%outcome /= unaccepted) return
-            phi%wants_scales = .false.
-            phi%iterates = 0
-            phi%next_check = merge(first_check, -1, &
-                                   s%settings%own_scales /= 0 .and. restart < max_restarts)
-            call run_scaled_lbfgsb(self)
-            if (phi%outcome /= unaccepted .or. phi%next_check < 0) return
-            rescaled = check_scaling(s, .true.)
-            if (.not. rescaled) return
-         end do
-      end associate
-   end subroutine minimise_by_lbfgsb
-
-   !> Rescales the variables if the steps since the last check show them to be badly scaled.
-   logical function check_scaling(s, at_once) result(revised)
-      type(start_t), intent(inout) :: s
-      logical, intent(in) :: at_once
-
-      revised = .false.
-      if (.not. at_once .and. s%progress%evaluations < s%progress%scaled_at + first_check) return
-      revised = wants_new_scales(s)
-      if (revised) call revise_scales(s)
-      if (revised) s%progress%updates = 0
-      s%progress%scaled_at = s%progress%evaluations
-      s%sum_dx = 0
-      s%sum_dgradient = 0
-   end function check_scaling
-
-   !> One run of L-BFGS-B, on x / scale. Scales are powers of 2, so the bounds stay exact.
-   subroutine run_scaled_lbfgsb(self)
-      type(worker_t), intent(inout) :: self
-
-      real(dp) :: theta
-      logical :: ended
-      integer :: iterations
-
-      associate (phi => self%phi, s => self%phi%start)
-         self%x = s%x_trial
-         self%lower = s%lower
-         self%upper = s%upper
-         if (s%settings%known_optimum == 0) then
-            call store_iterate(phi%history, s, s%y_trial)
-            phi%last_r = self%gradient
-            s%least_gradient = huge(1.0_dp)
-            call update_least_gradient(s, self%gradient)
-            phi%is_scaled = any(abs(s%scale - 1) > 0)
-         end if
-         if (phi%is_scaled) then
-            self%x = self%x/s%scale
-            self%lower = self%lower/s%scale
-            self%upper = self%upper/s%scale
-            self%gradient = self%gradient*s%scale
-         end if
-         ! The curvature expected of phi: of the proximal term, or of f and the penalty.
-         theta = 1/s%progress%gamma
-         if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
-         if (s%settings%unit_step /= 0) theta = 0
-         call forget(self%lbfgsb%memory, 1.0_dp)
-         if (size(s%hessian) > 0) call recall_pairs(self)
-         call run_lbfgsb(self%lbfgsb, phi, s%n, self%lower, self%upper, theta, &
-                         s%settings%max_inner, &
-                         self%x, self%value, self%gradient, iterations, ended)
-         if (size(s%hessian) > 0) call keep_pairs(self)
-         s%progress%inner_iterations = s%progress%inner_iterations + iterations
-         if (phi%is_scaled) self%x = self%x*s%scale
-         if (phi%is_scaled) self%gradient = self%gradient/s%scale
-         phi%is_scaled = .false.
-         if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then
-            call phi%evaluate(s%n, self%x, self%value, self%gradient)
-         end if
-         if (s%settings%known_optimum /= 0 .or. phi%halted) return
-         call update_least_gradient(s, self%gradient)
-         self%y = s%y_trial
-      end associate
-   end subroutine run_scaled_lbfgsb
-
-   !> Successive subproblems have much the same Hessian, so each starts with the (s, y) pairs of the
-   !> last. They are stored in s%hessian, oldest first.
-   subroutine keep_pairs(self)
-      type(worker_t), intent(inout) :: self
-
-      integer(long) :: at
-      integer :: slot
-
-      associate (s => self%phi%start, memory => self%lbfgsb%memory)
-         s%progress%updates = merge(memory%count, 0, self%phi%outcome == accepted)
-         do slot = 1, memory%count
-            at = 2_long*s%n*(memory%count - 1 - age(memory, slot))
-            s%hessian(at + 1:at + s%n) = memory%v(:, 2*slot - 1)
-            s%hessian(at + s%n + 1:at + 2*s%n) = memory%v(:, 2*slot)
-         end do
-      end associate
-   end subroutine keep_pairs
-
-   subroutine recall_pairs(self)
-      type(worker_t), intent(inout) :: self
-
-      integer(long) :: at
-      integer :: k
-      logical :: ok
-
-      associate (s => self%phi%start)
-         do k = 1, int(s%progress%updates)
-            at = 2_long*s%n*(k - 1)
-            ok = .true.
-            if (self%lbfgsb%bounded) then
-               call find_direction(self%lbfgsb, s%n, self%x, self%gradient, self%lower, &
-                                   self%upper, ok)
-            end if
-            if (.not. ok) call forget(self%lbfgsb%memory, 1.0_dp)
-            if (.not. ok) return
-            call add_pair(self%lbfgsb, s%n, s%hessian(at + s%n + 1:at + 2*s%n), &
-                          s%hessian(at + 1:at + s%n))
-         end do
-      end associate
-   end subroutine recall_pairs
-
-   !> Updates `least_gradient` with the projected gradient of phi. An entry that would pass the
-   !> termination test counts as 0.
-   pure subroutine update_least_gradient(s, gradient)
-      type(start_t), intent(inout) :: s
-      real(dp), intent(in) :: gradient(s%n)
-
-      real(dp) :: magnitude, allowed
-      integer :: j
-
-      do j = 1, s%n
-         magnitude = abs(least_norm(gradient(j), s%x_trial(j), s%lower(j), s%upper(j)))
-         allowed = s%noise(j) + s%settings%tol*(abs(s%gradient(j)) + s%hessian_terms(j))
-         if (magnitude <= allowed) magnitude = 0
-         s%least_gradient(j) = min(s%least_gradient(j), magnitude)
-      end do
-   end subroutine update_least_gradient
-
    subroutine minimise_by_newton(self, first)
       type(worker_t), intent(inout) :: self
       logical, intent(in) :: first
@@ -305,7 +137,7 @@ contains
 
       associate (phi => self%phi, s => self%phi%start)
          call prepare_newton(self%newton, phi, first, rescaled)
-         if (phi%outcome == unaccepted) call set_up_phi(self, rescaled)
+         if (phi%outcome == unaccepted) call set_up_phi(phi, rescaled, self%value, self%gradient)
          if (phi%outcome /= unaccepted) return
          call store_iterate(phi%history, s, self%newton%lambda)
          call run_newton(self%newton, phi, self%value, self%gradient, iterations)

@@ -57,7 +57,9 @@ module records
       integer(c_int) :: only_test     !! x0 is tested, and no step is taken
       integer(c_int) :: feasibility   !! what is known of it; see termination.f90
       integer(c_int) :: has_reference !! the caller has set `reference_gradient`
-      integer(c_int64_t) :: max_evaluations
+      integer(c_int) :: moving_centre !! the centre moves at every step, which is thus an iteration
+      integer(c_int) :: reports_steps !! to the host, which may set the outcome to `stopped`
+      integer(c_int64_t) :: max_evaluations, max_steps
       real(dp) :: tol
       real(dp) :: f_star, f_tolerance !! the paper's test; tol is then its bound on g
       type(wolfe_t) :: wolfe
@@ -77,9 +79,13 @@ module records
       real(dp) :: least_kkt_error   !! since the metric was revised
       real(dp) :: constraint_error  !! the part of it from violation and complementarity
       real(dp) :: test_threshold    !! the full termination test runs below this kkt_error
+      real(dp) :: step_length       !! of the last step, as a part of the full one
+      real(dp) :: mu, regularisation !! its barrier parameter and primal proximal weight, scaled
       real(dp) :: best_f
       type(incumbent_t) :: best
       integer(c_int64_t) :: evaluations, minimizations, inner_iterations, updates, outcome
+      integer(c_int64_t) :: steps      !! that moved the centre; see `end_step`
+      integer(c_int64_t) :: restoring  !! the last step was one of the restoration phase
       integer(c_int64_t) :: revisions  !! of the metric; each changes the scale of kkt_error
       integer(c_int64_t) :: scaled_at  !! the evaluations when the scales were last examined
    end type progress_t

@@ -5,24 +5,27 @@
 !> A hard row is a linear row that every SQP step satisfies. It is no part of P: like a bound, it
 !> limits the domain of phi.
 module subproblem
+   use, intrinsic :: iso_c_binding, only: c_loc
    use acceptance, only: is_acceptable, trial_t
    use history, only: allocate_history, history_t, update_history
-   use host, only: check_timer, is_aborted, timer_t
+   use host, only: check_timer, is_aborted, request_from_host, request_report, timer_t
    use incumbent, only: incumbent_t
-   use kinds, only: big, dp
+   use kinds, only: big, dp, is_finite
    use lbfgsb, only: least_norm
    use line_search, only: objective_t
-   use metric, only: wants_new_scales
+   use metric, only: set_metric, wants_new_scales
    use optimality, only: find_sizes, measure_kkt
-   use outcomes, only: aborted, accepted, out_of_evaluations, out_of_time, solved, unaccepted
+   use outcomes, only: aborted, accepted, not_finite, out_of_evaluations, out_of_steps, &
+                       out_of_time, solved, stopped, unaccepted
    use penalty, only: multiplier, penalty_term
    use starts, only: evaluate_functions, start_t, transposed_product
    use termination, only: allocate_test, kkt_test_t
-   use vectors, only: magnitude_dot
+   use vectors, only: magnitude_dot, one_norm
    implicit none
    private
    public :: subproblem_t, allocate_subproblem, check_limits, call_functions, assemble_phi
    public :: record_iterate, estimate_noise, test_kkt, test_acceptance, divergence_limit, halt
+   public :: set_up_phi, end_step
 
    type, extends(objective_t) :: subproblem_t
       type(start_t) :: start
@@ -98,6 +101,44 @@ contains
       call evaluate_functions(self%start)
       if (is_aborted(self%start%problem%host)) call halt(self, aborted)
    end subroutine call_functions
+
+   !> Sets the metric, and phi and its gradient, at the trial point.
+   subroutine set_up_phi(self, rescaled, phi, gradient)
+      class(subproblem_t), intent(inout) :: self
+      logical, intent(in) :: rescaled !! the variables' scales are new
+      real(dp), intent(out) :: phi, gradient(self%start%n)
+
+      associate (s => self%start)
+         call set_metric(s, rescaled, self%row_scratch)
+         self%weight = merge(1.0_dp, 0.0_dp, s%settings%proximal /= 0)/s%gamma
+         call assemble_phi(self, phi, gradient)
+         if (.not. is_finite(phi + one_norm(s%n, gradient) &
+                             + one_norm(size(s%jacobian), s%jacobian))) self%outcome = not_finite
+         call estimate_noise(self)
+      end associate
+   end subroutine set_up_phi
+
+   !> Counts a step that is an iteration, since the centre moved with it, and reports it to the
+   !> host. Requires that the trial point has been tested.
+   subroutine end_step(self, y)
+      class(subproblem_t), intent(inout) :: self
+      real(dp), target, intent(in) :: y(self%start%m)
+
+      associate (s => self%start, progress => self%start%progress)
+         progress%steps = progress%steps + 1
+         if (s%settings%reports_steps /= 0) then
+            s%problem%host%input = c_loc(s%x_trial(1))
+            if (s%m > 0) s%problem%host%input = c_loc(y)
+            progress%outcome = unaccepted
+            call request_from_host(s%problem%host, request_report)
+            if (is_aborted(s%problem%host)) call halt(self, aborted)
+            if (progress%outcome == stopped .and. .not. self%halted) call halt(self, stopped)
+         end if
+         if (self%outcome == unaccepted .and. progress%steps >= s%settings%max_steps) then
+            call halt(self, out_of_steps)
+         end if
+      end associate
+   end subroutine end_step
 
    subroutine evaluate_phi(self, n, x, f, g)
       class(subproblem_t), intent(inout) :: self

@@ -28,7 +28,9 @@ class Batch(State):
         arrays = (self.by_variable, self.by_row, self.jacobian, self.hessian)
         sizes = (record.n, record.m, self.jacobian.shape[1], self.hessian.shape[1], len(x0))
         self._arrays = (*[array.ravel() for array in arrays], *sizes)
-        self._host = Host(record.host, program.connect(self))
+        #: Of the core's requests.
+        self.handlers = dict(program.connect(self))
+        self._host = Host(record.host, self.handlers)
 
     def solve_subproblems(self, running: Indices, tolerance: float, seconds: float) -> None:
         """Finds a trial pair for each running start, in one call that releases the GIL."""

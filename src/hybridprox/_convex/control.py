@@ -14,6 +14,7 @@ from .batch import Batch
 from .methods import Rows
 from .options import ConvexOptions
 from .records import Inner
+from .reports import report_subproblem
 
 #: The rules for the penalty c and for the primal step gamma, in the scaled problem of metric.f90.
 #: A large c makes phi ill-conditioned, which slows L-BFGS-B but not Newton steps.
@@ -54,8 +55,8 @@ class Control:
         self.least = np.full(len(batch), np.inf)
 
     def __call__(self, batch: Batch, rows: Rows, k: int) -> None:
-        if self.monitor.listening:
-            self._report(batch, k)
+        if self.monitor.listening and not batch.settings.reports_steps:
+            report_subproblem(self.monitor, batch, k)
         if k == 0:
             self.stall_counters.least[:] = batch.progress["least_kkt_error"]
             if batch.outcome.min() <= Outcome.UNACCEPTED:
@@ -132,17 +133,6 @@ class Control:
             stalls = stall_counters.failures[start] >= stall_counters.patience
             if stalls and batch.outcome[start] <= Outcome.UNACCEPTED:
                 batch.outcome[start] = Outcome.STALLED
-
-    def _report(self, batch: Batch, k: int) -> None:
-        """Reports the start with the largest KKT error."""
-        start = int(np.argmax(batch.progress["kkt_error"] * (batch.outcome <= Outcome.SOLVED)))
-        progress, outcome = batch.progress[start], batch.outcome[start]
-        if progress["minimizations"] <= k or outcome > Outcome.SOLVED:
-            return
-        residuals = {name: float(progress[name]) for name in ("primal", "dual", "gap")}
-        fields = {"fun": float(progress["f"]), "c": float(progress["c"])}
-        if self.monitor.report(k + 1, batch.x_trial[start], residuals, **fields):
-            batch.outcome[batch.outcome <= Outcome.UNACCEPTED] = Outcome.STOPPED
 
 
 def seek_certificate(batch: Batch, start: int) -> None:

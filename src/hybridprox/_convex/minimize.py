@@ -80,6 +80,7 @@ def minimize(
     scipys = scipy_options.translate(options, x.size)
     settings = MinimizeOptions.read(scipys.options, scipy_options.NAMES)
     task = _read_task(method, scipys.tol or tol, settings, callback, x.size)
+    task.max_steps = int(settings.maxiter) if "maxiter" in (scipys.options or ()) else None
     if isinstance(fun, CompiledProblem):
         extras = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
         _require_unused({**extras, "constraints": constraints})
@@ -131,6 +132,7 @@ def minimize_many(
     scipys = scipy_options.translate(options, problem.n)
     settings = MinimizeOptions.read(scipys.options, scipy_options.NAMES)
     task = _read_task(method, scipys.tol or tol, settings, callback, problem.n)
+    task.max_steps = int(settings.maxiter) if "maxiter" in (scipys.options or ()) else None
     task.threads = read_threads(threads)
     points = checks.as_real("starts", starts)
     if points.ndim != 2 or points.shape[1] != problem.n:

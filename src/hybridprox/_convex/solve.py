@@ -10,6 +10,7 @@ from .._methods import certificates
 from .._methods.affine import find_feasible_point
 from .._methods.monitor import Monitor, quiet_monitor
 from .._methods.recovery import recover
+from .._native.host import Request
 from .._native.outcomes import EXPLANATIONS, STATUSES, Outcome
 from .._native.termination import MOST_DUAL_ERROR, Feasibility
 from .._problem.types import Array
@@ -23,6 +24,7 @@ from .outer import run_batch
 from .program import Program
 from .python_program import dense_newton_is_cheap
 from .records import UNLIMITED, Inner, Settings, Wolfe
+from .reports import step_reporter
 
 MAX_INNER_ITERATIONS = 5000
 
@@ -44,6 +46,8 @@ class Task:
     threads: int = 1
     memory: int = 10
     max_evaluations: int = UNLIMITED
+    #: The limit on steps that move the centre, if the user gave `maxiter`.
+    max_steps: int | None = None
     #: The size of each variable, if the user gave it.
     x_scale: Array | None = None
     #: Whether SQP may take over from an L-BFGS-B that converges too slowly.
@@ -129,13 +133,15 @@ class _Attempts:
         """From the best point, since the first scaling came from a start that may have been far
         off; and by the other inner solver, if this one has made no progress."""
         task = self.task
-        maxiter = task.options.maxiter - stalled.nit
+        maxiter = task.options.maxiter - (0 if task.max_steps is None else stalled.nit)
         evaluations = task.max_evaluations - stalled.nfev
         if maxiter <= 0 or evaluations <= 0 or self.program.is_spent():
             return None
         rest = replace(task, options=replace(task.options, maxiter=maxiter), final=True)
         task.monitor.earlier_iterations = stalled.nit
         rest.feasibility = Feasibility.KNOWN if is_feasible else Feasibility.UNKNOWN
+        if task.max_steps is not None:
+            rest.max_steps = maxiter
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
         x, inner = stalled.x, ""
@@ -148,6 +154,11 @@ class _Attempts:
         return _solve_from(self.program.restarted(x, inner), rest, x)
 
 
+def moves_centre(program: Program) -> bool:
+    """Whether the inner solver can move the centre at every step."""
+    return False
+
+
 def _solve_from(program: Program, task: Task, x: Array) -> Result:
     (result,) = _results(_run(program, task, x[None], np.zeros((1, program.region.m))))
     return result
@@ -155,6 +166,10 @@ def _solve_from(program: Program, task: Task, x: Array) -> Result:
 
 def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = UNLIMITED) -> Batch:
     method, options = METHODS[task.method], task.options
+    moving_centre = options.adaptive and options.scale and options.c is None
+    moving_centre = moving_centre and moves_centre(program)
+    reports_steps = moving_centre and task.monitor.listening and len(x0) == 1
+    is_limited = task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf
     settings = Settings(
         criterion=method.criterion(options.criterion),
         inner=program.inner,
@@ -166,7 +181,10 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         own_scales=bool(options.scale) and task.x_scale is None,
         raises_parameters=bool(options.scale and options.adaptive),
         sparse=program.sparse,
-        test_every_iterate=task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf,
+        test_every_iterate=is_limited or reports_steps or task.max_steps is not None,
+        moving_centre=moving_centre,
+        reports_steps=reports_steps,
+        max_steps=UNLIMITED if task.max_steps is None else task.max_steps,
         feasibility=task.feasibility,
         has_reference=task.reference is not None,
         max_evaluations=min(task.max_evaluations, evaluations),
@@ -174,6 +192,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         wolfe=Wolfe(sufficient_decrease=1e-4, curvature=0.5),
     )
     batch = Batch(program, settings, x0, y0)
+    batch.handlers[Request.REPORT] = step_reporter(task.monitor, batch)
     if task.reference is not None:
         batch.reference[:], batch.reference_gradient[:] = task.reference
     if task.x_scale is not None:
@@ -191,7 +210,8 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
 def _results(batch: Batch) -> Iterator[Result]:
     program, progress, tol = batch.program, batch.progress, batch.settings.tol
     algorithm = "proximal L-BFGS-B" if program.inner == Inner.LBFGSB else "proximal SQP"
-    columns = ("outcome", "minimizations", "evaluations", "best_f", "best_primal", "best_dual")
+    iterations = "steps" if batch.settings.moving_centre else "minimizations"
+    columns = ("outcome", iterations, "evaluations", "best_f", "best_primal", "best_dual")
     rows = zip(
         *(progress[name].tolist() for name in (*columns, "best_gap")),
         batch.x_best.copy(),

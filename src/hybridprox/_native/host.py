@@ -21,6 +21,7 @@ class Request(IntEnum):
     PRODUCT = 5
     CALIBRATE = 6
     MEMORY = 7
+    REPORT = 8
 
 
 Handlers = Mapping[int, Callable[[], None]]

@@ -20,6 +20,7 @@ class Outcome:
     UNBOUNDED = 9
     STALLED = 10
     STOPPED = 11
+    OUT_OF_STEPS = 12
 
 
 STATUSES = {
@@ -28,6 +29,7 @@ STATUSES = {
     Outcome.SOLVED: Status.SOLVED,
     Outcome.NOT_FINITE: Status.NOT_FINITE,
     Outcome.OUT_OF_EVALUATIONS: Status.ITERATION_LIMIT,
+    Outcome.OUT_OF_STEPS: Status.ITERATION_LIMIT,
     Outcome.OUT_OF_TIME: Status.TIME_LIMIT,
     Outcome.INFEASIBLE: Status.INFEASIBLE,
     Outcome.UNBOUNDED: Status.UNBOUNDED,

@@ -1,0 +1,189 @@
+!> L-BFGS-B as an inner solver: its scaling, and the pairs that it keeps between subproblems.
+module lbfgsb_solver
+   use history, only: store_iterate
+   use kinds, only: dp, long
+   use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
+   use metric, only: revise_scales, wants_new_scales
+   use outcomes, only: accepted, unaccepted
+   use pairs, only: age, forget
+   use starts, only: start_t
+   use subproblem, only: set_up_phi, subproblem_t
+   implicit none
+   private
+   public :: lbfgsb_solver_t, allocate_lbfgsb_solver, minimise_by_lbfgsb
+
+   type :: lbfgsb_solver_t
+      type(lbfgsb_t) :: lbfgsb
+      real(dp), allocatable :: x(:), lower(:), upper(:) !! over the scales
+   end type lbfgsb_solver_t
+
+   !> L-BFGS-B first checks the scaling after this many iterates, and is restarted with a new
+   !> scaling at most this often in a subproblem.
+   integer, parameter :: first_check = 10, max_restarts = 12
+
+contains
+
+   subroutine allocate_lbfgsb_solver(self, s, status)
+      type(lbfgsb_solver_t), intent(inout) :: self
+      type(start_t), intent(in) :: s
+      integer, intent(out) :: status
+
+      allocate (self%x(s%n), self%lower(s%n), self%upper(s%n), stat=status)
+      if (status /= 0) return
+      call allocate_lbfgsb(self%lbfgsb, s%n, s%settings%memory, s%problem%bounded /= 0, &
+                           s%problem%lapack, status)
+   end subroutine allocate_lbfgsb_solver
+
+   subroutine minimise_by_lbfgsb(self, phi, first, value, gradient)
+      type(lbfgsb_solver_t), intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+      logical, intent(in) :: first
+      real(dp), intent(out) :: value, gradient(phi%start%n) !! of phi, at the last iterate
+
+      logical :: rescaled
+      integer :: restart
+
+      associate (s => phi%start)
+         rescaled = .false.
+         if (s%settings%own_scales /= 0 .and. .not. first) rescaled = check_scaling(s, .false.)
+         do restart = 0, max_restarts
+            call set_up_phi(phi, rescaled, value, gradient)
+            if (phi%outcome /= unaccepted) return
+            phi%wants_scales = .false.
+            phi%iterates = 0
+            phi%next_check = merge(first_check, -1, &
+                                   s%settings%own_scales /= 0 .and. restart < max_restarts)
+            call run_scaled_lbfgsb(self, phi, value, gradient)
+            if (phi%outcome /= unaccepted .or. phi%next_check < 0) return
+            rescaled = check_scaling(s, .true.)
+            if (.not. rescaled) return
+         end do
+      end associate
+   end subroutine minimise_by_lbfgsb
+
+   !> Rescales the variables if the steps since the last check show them to be badly scaled.
+   logical function check_scaling(s, at_once) result(revised)
+      type(start_t), intent(inout) :: s
+      logical, intent(in) :: at_once
+
+      revised = .false.
+      if (.not. at_once .and. s%progress%evaluations < s%progress%scaled_at + first_check) return
+      revised = wants_new_scales(s)
+      if (revised) call revise_scales(s)
+      if (revised) s%progress%updates = 0
+      s%progress%scaled_at = s%progress%evaluations
+      s%sum_dx = 0
+      s%sum_dgradient = 0
+   end function check_scaling
+
+   !> One run of L-BFGS-B, on x / scale. Scales are powers of 2, so the bounds stay exact.
+   subroutine run_scaled_lbfgsb(self, phi, value, gradient)
+      type(lbfgsb_solver_t), intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+      real(dp), intent(inout) :: value, gradient(phi%start%n)
+
+      real(dp) :: theta
+      logical :: ended
+      integer :: iterations
+
+      associate (s => phi%start)
+         self%x = s%x_trial
+         self%lower = s%lower
+         self%upper = s%upper
+         if (s%settings%known_optimum == 0) then
+            call store_iterate(phi%history, s, s%y_trial)
+            phi%last_r = gradient
+            s%least_gradient = huge(1.0_dp)
+            call update_least_gradient(s, gradient)
+            phi%is_scaled = any(abs(s%scale - 1) > 0)
+         end if
+         if (phi%is_scaled) then
+            self%x = self%x/s%scale
+            self%lower = self%lower/s%scale
+            self%upper = self%upper/s%scale
+            gradient = gradient*s%scale
+         end if
+         ! The curvature expected of phi: of the proximal term, or of f and the penalty.
+         theta = 1/s%progress%gamma
+         if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
+         if (s%settings%unit_step /= 0) theta = 0
+         call forget(self%lbfgsb%memory, 1.0_dp)
+         if (size(s%hessian) > 0) call recall_pairs(self, phi, gradient)
+         call run_lbfgsb(self%lbfgsb, phi, s%n, self%lower, self%upper, theta, &
+                         s%settings%max_inner, &
+                         self%x, value, gradient, iterations, ended)
+         if (size(s%hessian) > 0) call keep_pairs(self, phi)
+         s%progress%inner_iterations = s%progress%inner_iterations + iterations
+         if (phi%is_scaled) self%x = self%x*s%scale
+         if (phi%is_scaled) gradient = gradient/s%scale
+         phi%is_scaled = .false.
+         if (.not. phi%halted .and. any(abs(self%x - s%x_trial) > 0)) then
+            call phi%evaluate(s%n, self%x, value, gradient)
+         end if
+         if (s%settings%known_optimum /= 0 .or. phi%halted) return
+         call update_least_gradient(s, gradient)
+      end associate
+   end subroutine run_scaled_lbfgsb
+
+   !> Successive subproblems have much the same Hessian, so each starts with the (s, y) pairs of the
+   !> last. They are stored in s%hessian, oldest first.
+   subroutine keep_pairs(self, phi)
+      type(lbfgsb_solver_t), intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+
+      integer(long) :: at
+      integer :: slot
+
+      associate (s => phi%start, memory => self%lbfgsb%memory)
+         s%progress%updates = merge(memory%count, 0, phi%outcome == accepted)
+         do slot = 1, memory%count
+            at = 2_long*s%n*(memory%count - 1 - age(memory, slot))
+            s%hessian(at + 1:at + s%n) = memory%v(:, 2*slot - 1)
+            s%hessian(at + s%n + 1:at + 2*s%n) = memory%v(:, 2*slot)
+         end do
+      end associate
+   end subroutine keep_pairs
+
+   subroutine recall_pairs(self, phi, gradient)
+      type(lbfgsb_solver_t), intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+      real(dp), intent(in) :: gradient(phi%start%n)
+
+      integer(long) :: at
+      integer :: k
+      logical :: ok
+
+      associate (s => phi%start)
+         do k = 1, int(s%progress%updates)
+            at = 2_long*s%n*(k - 1)
+            ok = .true.
+            if (self%lbfgsb%bounded) then
+               call find_direction(self%lbfgsb, s%n, self%x, gradient, self%lower, &
+                                   self%upper, ok)
+            end if
+            if (.not. ok) call forget(self%lbfgsb%memory, 1.0_dp)
+            if (.not. ok) return
+            call add_pair(self%lbfgsb, s%n, s%hessian(at + s%n + 1:at + 2*s%n), &
+                          s%hessian(at + 1:at + s%n))
+         end do
+      end associate
+   end subroutine recall_pairs
+
+   !> Updates `least_gradient` with the projected gradient of phi. An entry that would pass the
+   !> termination test counts as 0.
+   pure subroutine update_least_gradient(s, gradient)
+      type(start_t), intent(inout) :: s
+      real(dp), intent(in) :: gradient(s%n)
+
+      real(dp) :: magnitude, allowed
+      integer :: j
+
+      do j = 1, s%n
+         magnitude = abs(least_norm(gradient(j), s%x_trial(j), s%lower(j), s%upper(j)))
+         allowed = s%noise(j) + s%settings%tol*(abs(s%gradient(j)) + s%hessian_terms(j))
+         if (magnitude <= allowed) magnitude = 0
+         s%least_gradient(j) = min(s%least_gradient(j), magnitude)
+      end do
+   end subroutine update_least_gradient
+
+end module lbfgsb_solver
