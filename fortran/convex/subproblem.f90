@@ -4,6 +4,9 @@
 !>
 !> A hard row is a linear row that every SQP step satisfies. It is no part of P: like a bound, it
 !> limits the domain of phi.
+!>
+!> If the centre moves with every step of L-BFGS-B, there are no rows and phi is f itself. Each
+!> iterate is then an iteration, and there is no acceptance test.
 module subproblem
    use, intrinsic :: iso_c_binding, only: c_loc
    use acceptance, only: is_acceptable, trial_t
@@ -18,6 +21,7 @@ module subproblem
    use outcomes, only: aborted, accepted, not_finite, out_of_evaluations, out_of_steps, &
                        out_of_time, solved, stopped, unaccepted
    use penalty, only: multiplier, penalty_term
+   use records, only: inner_lbfgsb
    use starts, only: evaluate_functions, start_t, transposed_product
    use termination, only: allocate_test, kkt_test_t
    use vectors, only: magnitude_dot, one_norm
@@ -25,7 +29,7 @@ module subproblem
    private
    public :: subproblem_t, allocate_subproblem, check_limits, call_functions, assemble_phi
    public :: record_iterate, estimate_noise, test_kkt, test_acceptance, divergence_limit, halt
-   public :: set_up_phi, end_step
+   public :: set_up_phi, end_step, phi_is_f
 
    type, extends(objective_t) :: subproblem_t
       type(start_t) :: start
@@ -102,6 +106,12 @@ contains
       if (is_aborted(self%start%problem%host)) call halt(self, aborted)
    end subroutine call_functions
 
+   pure logical function phi_is_f(s)
+      type(start_t), intent(in) :: s
+
+      phi_is_f = s%settings%moving_centre /= 0 .and. s%settings%inner == inner_lbfgsb
+   end function phi_is_f
+
    !> Sets the metric, and phi and its gradient, at the trial point.
    subroutine set_up_phi(self, rescaled, phi, gradient)
       class(subproblem_t), intent(inout) :: self
@@ -110,7 +120,8 @@ contains
 
       associate (s => self%start)
          call set_metric(s, rescaled, self%row_scratch)
-         self%weight = merge(1.0_dp, 0.0_dp, s%settings%proximal /= 0)/s%gamma
+         self%weight = merge(1.0_dp, 0.0_dp, s%settings%proximal /= 0 .and. .not. phi_is_f(s)) &
+                       /s%gamma
          call assemble_phi(self, phi, gradient)
          if (.not. is_finite(phi + one_norm(s%n, gradient) &
                              + one_norm(size(s%jacobian), s%jacobian))) self%outcome = not_finite
@@ -248,6 +259,7 @@ contains
          call record_iterate(self, s%y_trial)
          call test_kkt(self, s%y_trial, self%jty, .false.)
          call test_acceptance(self, self%last_r)
+         if (phi_is_f(s)) call end_step(self, s%y_trial)
          self%iterates = self%iterates + 1
          if (self%iterates == self%next_check .and. self%outcome == unaccepted) then
             self%next_check = 2*self%next_check
@@ -319,6 +331,10 @@ contains
 
       if (self%outcome /= unaccepted) return
       associate (s => self%start)
+         if (phi_is_f(s)) then
+            s%r = least_norm(gradient, s%x_trial, s%lower, s%upper)
+            return
+         end if
          call measure_trial(s%n, s%m, gradient, s%lower, s%upper, s%x, s%y, s%x_trial, s%y_trial, &
                             s%gamma, s%c, s%r, trial)
          trial%absolute_scale = merge(s%progress%kappa*s%progress%length**2, 1.0_dp, &

@@ -156,7 +156,7 @@ class _Attempts:
 
 def moves_centre(program: Program) -> bool:
     """Whether the inner solver can move the centre at every step."""
-    return False
+    return program.inner == Inner.LBFGSB and program.region.m == 0
 
 
 def _solve_from(program: Program, task: Task, x: Array) -> Result:
@@ -189,7 +189,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
         has_reference=task.reference is not None,
         max_evaluations=min(task.max_evaluations, evaluations),
         tol=task.tol,
-        wolfe=Wolfe(sufficient_decrease=1e-4, curvature=0.5),
+        wolfe=Wolfe(sufficient_decrease=1e-4, curvature=0.9 if moving_centre else 0.5),
     )
     batch = Batch(program, settings, x0, y0)
     batch.handlers[Request.REPORT] = step_reporter(task.monitor, batch)
