@@ -7,7 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._problem import checks
-from .._problem.differences import EPS, Differences, check_derivative, precision_of
+from .._problem.differences import (
+    EPS,
+    Differences,
+    SinglePrecisionCheck,
+    check_derivative,
+    precision_of,
+)
 from .._problem.functions import read_derivative, weakly
 from .._problem.region import Region
 from .._problem.types import Array, Matrix
@@ -39,9 +45,14 @@ class Objective:
         self.by_differences = self.jac is None and not self.returns_gradient
         self.has_hessian = self.hess is not None or self.hessp is not None
         self.nfev = self.njev = 0
-        self.precision = EPS
+        self._type_precision, self._single = EPS, SinglePrecisionCheck()
         self._gradient: Any = None
         self._differences: Differences | None = None
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the results so far."""
+        return max(self._type_precision, self._single.precision)
 
     def differences(self, region: Region) -> Differences:
         if self._differences is None:
@@ -63,7 +74,7 @@ class Objective:
             return value
         if isinstance(value, tuple) and len(value) == 2:
             raise TypeError("fun returned a pair; pass jac=True if that is (value, gradient)")
-        self.precision = max(self.precision, precision_of(value))
+        self._type_precision = max(self._type_precision, precision_of(value))
         return float(checks.returned_vector("fun", value, 1)[0])
 
     def gradient(self, x: Array, value: float, region: Region, out: Array) -> None:
@@ -74,8 +85,10 @@ class Objective:
             return
         gradient = self._gradient if self.jac is None else self.jac(x.copy(), *self.args)
         if self.njev == 1:
-            self.precision = max(self.precision, precision_of(gradient))
+            self._type_precision = max(self._type_precision, precision_of(gradient))
         out[:] = checks.returned_vector("jac", gradient, x.size)
+        if self._single.is_possible:
+            self._single.observe(x, value, out)
 
     def hessian(self, x: Array) -> Matrix:
         """Dense, CSR or an operator. Requires `has_hessian`."""

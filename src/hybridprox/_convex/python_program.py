@@ -119,6 +119,9 @@ class PythonProgram(Program):
                 block = rows.jacobian(x, values)
             self._store(k, block)
         self._publish_blocks()
+        self.record.precision = max(
+            objective.precision, 0.0, *(rows.precision for rows in self.region.nonlinear)
+        )
         if self._at_start:
             self._finish_first_evaluation()
 
@@ -166,9 +169,6 @@ class PythonProgram(Program):
 
     def _finish_first_evaluation(self) -> None:
         self._at_start = False
-        self.record.precision = max(
-            self.objective.precision, 0.0, *(rows.precision for rows in self.region.nonlinear)
-        )
         if self.record.estimated and np.isfinite(self._gradient).all():
             self._report_errors([np.zeros(rows.size) for rows in self.region.nonlinear])
         if self.inner == Inner.BFGS and self.objective.has_hessian:

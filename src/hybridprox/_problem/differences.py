@@ -14,6 +14,7 @@ import numpy as np
 from .types import Array, Indices, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
+SINGLE_EPS, SINGLE_BITS = float(np.finfo(np.float32).eps), 24
 #: A second difference of this many times the noise is well above it, as is a first difference of
 #: the square of that.
 ABOVE_NOISE = EPS ** (-1 / 3)
@@ -39,6 +40,36 @@ def precision_of(value: object) -> float:
     except (TypeError, ValueError):
         return EPS
     return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPS
+
+
+class SinglePrecisionCheck:
+    """Recognises a function that computes in float32 and casts its results to float64.
+
+    Every result so far must be a float32. Exact arithmetic can do that too, on short data at a
+    short point. So the value must also have changed to a number with most of a float32's digits,
+    in a step to a point with more digits than that. One longer result withdraws the finding.
+    """
+
+    def __init__(self) -> None:
+        self.is_possible, self._is_shown = True, False
+        self._first: tuple[Array, float] | None = None
+
+    @property
+    def precision(self) -> float:
+        return SINGLE_EPS if self.is_possible and self._is_shown else EPS
+
+    def observe(self, x: Array, value: float, gradient: Array) -> None:
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return
+        self.is_possible = _fits(value, SINGLE_BITS) and _fits(gradient, SINGLE_BITS)
+        self._first = start, first_value = self._first or (x.copy(), value)
+        if value != first_value and not _fits(value, SINGLE_BITS // 2):
+            self._is_shown = self._is_shown or not _fits(x[x != start], SINGLE_BITS)
+
+
+def _fits(numbers: Array | float, bits: int) -> bool:
+    """Whether none has more than this many significant bits."""
+    return not (np.frexp(numbers)[0] * 2.0**bits % 1).any()
 
 
 class Differences:
