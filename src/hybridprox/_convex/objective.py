@@ -1,5 +1,6 @@
 """The user's objective with its derivatives, counted against a budget."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -44,7 +45,7 @@ class Objective:
         self.hessp = None if hessp is None else read_derivative("hessp", hessp)
         self.by_differences = self.jac is None and not self.returns_gradient
         self.has_hessian = self.hess is not None or self.hessp is not None
-        self.nfev = self.njev = 0
+        self.nfev = self.njev = self.nhev = 0
         self._type_precision, self._single = EPS, SinglePrecisionCheck()
         self._gradient: Any = None
         self._differences: Differences | None = None
@@ -90,15 +91,33 @@ class Objective:
         if self._single.is_possible:
             self._single.observe(x, value, out)
 
+    def gradient_only(self, x: Array) -> Array:
+        """The user's gradient at any x; the caller must copy it. Calls `fun` only if jac=True."""
+        if self.jac is None:
+            pending = copy.copy(self._gradient)
+            self.value(x)
+            gradient, self._gradient = self._gradient, pending
+        else:
+            gradient = self.jac(x.copy(), *self.args)
+        self.njev += 1
+        self._type_precision = max(self._type_precision, precision_of(gradient))
+        return checks.returned_vector("jac", gradient, x.size)
+
     def hessian(self, x: Array) -> Matrix:
         """Dense, CSR or an operator. Requires `has_hessian`."""
+        return checks.returned_matrix("hess", self.raw_hessian(x), (x.size, x.size))
+
+    def raw_hessian(self, x: Array) -> Any:
+        """As `hessian`, but unchecked. `nhev` counts the calls of `hess` or of `hessp`."""
         n = x.size
         if self.hess is not None:
-            return checks.returned_matrix("hess", self.hess(x.copy(), *self.args), (n, n))
+            self.nhev += 1
+            return self.hess(x.copy(), *self.args)
         hessp, point = self.hessp, x.copy()
         assert hessp is not None
 
         def product(p: Array) -> Array:
+            self.nhev += 1
             return checks.returned_vector("hessp", hessp(point.copy(), p.copy(), *self.args), n)
 
         return LinearOperator((n, n), matvec=product, dtype=float)

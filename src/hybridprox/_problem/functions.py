@@ -55,9 +55,10 @@ class VectorFunction:
         checks.require_callable(name, fun)
         self.name = name
         self.jac_name = f"the jac of {name}"
+        self.hess_name = f"the hess of {name}"
         self.fun = fun
         self.jac = read_derivative(self.jac_name, jac)
-        self.hess = None if hess is None else read_derivative(f"the hess of {name}", hess)
+        self.hess = None if hess is None else read_derivative(self.hess_name, hess)
         self.args = args
         self.lower, self.upper = lower, upper
         self.size = 0
@@ -79,18 +80,27 @@ class VectorFunction:
 
     def jacobian(self, x: Array, values: Array) -> Matrix:
         """Dense, CSR or an operator, as the user chose. `values` must be a copy, taken at x."""
-        if self.jac is None:
-            return self.differences(x, values)
         return checks.returned_matrix(
-            self.jac_name, self.jac(x.copy(), *self.args), (self.size, x.size)
+            self.jac_name, self.raw_jacobian(x, values), (self.size, x.size)
         )
+
+    def raw_jacobian(self, x: Array, values: Array | None = None) -> Any:
+        """Unchecked, for an `Assembly`. Only differences need `values`, a copy taken at x."""
+        if self.jac is not None:
+            return self.jac(x.copy(), *self.args)
+        assert values is not None
+        return self.differences(x, values)
 
     def hessian(self, x: Array, weights: Array) -> Matrix:
         """The Hessian of weights' fun. Requires that the user gave `hess`."""
-        assert self.hess is not None
         return checks.returned_matrix(
-            f"the hess of {self.name}", self.hess(x.copy(), weights.copy()), (x.size, x.size)
+            self.hess_name, self.raw_hessian(x, weights), (x.size, x.size)
         )
+
+    def raw_hessian(self, x: Array, weights: Array) -> Any:
+        """As `hessian`, but unchecked."""
+        assert self.hess is not None
+        return self.hess(x.copy(), weights.copy())
 
     def check_jacobian(self, x: Array) -> None:
         if self.jac is not None and self.size:
