@@ -10,6 +10,7 @@ from .._native.records import address
 from .._problem import checks
 from .._problem.region import Region, listed
 from .._problem.types import Array
+from .pointers import OBJECTIVE, ROWS, function_address, shared_data_address
 from .program import Program
 from .python_program import dense_newton_is_cheap, feasibility_program
 from .records import Inner
@@ -32,7 +33,7 @@ class CompiledProblem:
     Parameters
     ----------
     objective
-        A `numba.cfunc`, a ctypes function or an address.
+        A `numba.cfunc`, a ctypes function, a `scipy.LowLevelCallable` or an address.
     n
         The number of variables.
     bounds
@@ -41,7 +42,8 @@ class CompiledProblem:
         Any number of `LinearConstraint`, and at most one `NonlinearConstraint` whose
         `fun` is the compiled `rows`. The length of its limits gives m.
     data
-        Passed to both functions: a contiguous array, a ctypes object or an address.
+        Passed to both functions: a contiguous array, a ctypes object or an address. The
+        `user_data` of a `LowLevelCallable` takes its place.
 
     Notes
     -----
@@ -55,12 +57,14 @@ class CompiledProblem:
         checks.require_count("n", n)
         self.n = int(n)
         self._owners = [objective, data]  # the addresses are valid while these live
-        self._objective = _function_address("objective", objective, 5)
+        self._objective = function_address("objective", objective, OBJECTIVE)
         self._rows: int | None = None
-        self._data = _data_address(data)
+        constraints = listed(constraints)
+        functions = [objective, *(getattr(constraint, "fun", None) for constraint in constraints)]
+        self._data = shared_data_address(data, functions)
         self.constraints = tuple(
             self._adopt(f"constraints[{index}]", constraint)
-            for index, constraint in enumerate(listed(constraints))
+            for index, constraint in enumerate(constraints)
         )
         self._region = Region(bounds, self.constraints, np.zeros(self.n))
         self.bounds = Bounds(self._region.lower.copy(), self._region.upper.copy())
@@ -82,7 +86,7 @@ class CompiledProblem:
             raise ValueError(
                 f"{name} is a second NonlinearConstraint; put all rows in one function"
             )
-        self._rows = _function_address(f"the fun of {name}", constraint.fun, 6)
+        self._rows = function_address(f"the fun of {name}", constraint.fun, ROWS)
         self._owners.append(constraint.fun)
         n, m = self.n, max(np.size(constraint.lb), np.size(constraint.ub))
         function, data, owners = _Constraints(self._rows), self._data, self._owners
@@ -118,42 +122,3 @@ class CompiledProgram(Program):
 
     def without_objective(self, x: Array) -> Program:
         return feasibility_program(self.region, x)
-
-
-def _function_address(name: str, function: Any, arguments: int) -> int:
-    function = getattr(function, "ctypes", function)  # a numba.cfunc
-    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-        declared = function.argtypes
-        if declared is not None and len(declared) != arguments:
-            raise TypeError(
-                f"{name} takes {len(declared)} arguments, but must take {arguments}; "
-                "see the signatures in help(CompiledProblem)"
-            )
-        function = ctypes.cast(function, ctypes.c_void_p)
-    if isinstance(function, ctypes.c_void_p):
-        function = function.value or 0
-    if isinstance(function, bool) or not isinstance(function, int | np.integer):
-        raise TypeError(
-            f"{name} must be a numba.cfunc, a ctypes function or an address, not "
-            f"{type(function).__name__}; Python functions go straight to `minimize`"
-        )
-    if function <= 0:
-        raise ValueError(f"{name} is a null pointer")
-    return int(function)
-
-
-def _data_address(data: Any) -> int | None:
-    if data is None or isinstance(data, int):
-        return data
-    if isinstance(data, np.ndarray):
-        if not data.flags.c_contiguous:
-            raise ValueError("data must be C-contiguous; use numpy.ascontiguousarray")
-        return address(data)
-    if isinstance(data, ctypes.c_void_p | ctypes._Pointer):
-        return ctypes.cast(data, ctypes.c_void_p).value
-    try:
-        return ctypes.addressof(data)
-    except TypeError:
-        raise TypeError(
-            f"data must be an array, a ctypes object or an address, not {type(data).__name__}"
-        ) from None
