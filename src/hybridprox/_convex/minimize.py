@@ -10,7 +10,7 @@ import numpy as np
 from .._methods.monitor import Callback, Monitor
 from .._problem import checks
 from .._problem.functions import read_args
-from .._problem.options import read_method, read_threads, read_tol
+from .._problem.options import gives_maxiter, read_method, read_threads, read_tol
 from .._problem.region import Region
 from .._problem.types import Array
 from .._result import Result
@@ -61,8 +61,9 @@ def minimize(
     tol
         The limit on the relative residuals of each variable and row.
     callback
-        `callback(x)` or `callback(intermediate_result)`, after each outer iteration.
-        It may raise `StopIteration`.
+        `callback(x)`, `callback(intermediate_result)` or `callback(x, state)`, after each
+        iteration. The state has the fields of trust-constr's. To stop the solve, raise
+        `StopIteration` or, in the last two forms, return True.
     options
         `maxiter`, `time_limit`, `disp`, `maxfev`, `inner`, `memory`, `check_derivatives`,
         `x_scale`, `c`, `sigma`, `criterion`, `adaptive` and `scale`; and those of SLSQP and
@@ -80,7 +81,7 @@ def minimize(
     scipys = scipy_options.translate(options, x.size)
     settings = MinimizeOptions.read(scipys.options, scipy_options.NAMES)
     task = _read_task(method, scipys.tol or tol, settings, callback, x.size)
-    task.max_steps = int(settings.maxiter) if "maxiter" in (scipys.options or ()) else None
+    task.max_steps = settings.maxiter if gives_maxiter(scipys.options) else None
     if isinstance(fun, CompiledProblem):
         extras = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
         _require_unused({**extras, "constraints": constraints})
@@ -132,7 +133,7 @@ def minimize_many(
     scipys = scipy_options.translate(options, problem.n)
     settings = MinimizeOptions.read(scipys.options, scipy_options.NAMES)
     task = _read_task(method, scipys.tol or tol, settings, callback, problem.n)
-    task.max_steps = int(settings.maxiter) if "maxiter" in (scipys.options or ()) else None
+    task.max_steps = settings.maxiter if gives_maxiter(scipys.options) else None
     task.threads = read_threads(threads)
     points = checks.as_real("starts", starts)
     if points.ndim != 2 or points.shape[1] != problem.n:

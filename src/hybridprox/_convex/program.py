@@ -64,6 +64,14 @@ class Program:
         """f(x)."""
         raise NotImplementedError
 
+    def count_calls(self, evaluations: int) -> dict[str, int]:
+        """The calls so far of f and its derivatives, given the core's count of evaluations."""
+        return {"nfev": evaluations, "njev": evaluations, "nhev": 0}
+
+    def nonlinear_jacobians(self, batch: State, start: int) -> list[Matrix]:
+        """The Jacobian of each block of nonlinear rows, as last evaluated."""
+        return self.region.split(batch.jacobian[start].reshape(-1, self.region.n))[:-1]
+
     def value_or_nan(self, x: Array) -> float:
         """f(x), unless the budget of evaluations is spent."""
         try:

@@ -221,6 +221,14 @@ class PythonProgram(Program):
     def value(self, x: Array) -> float:
         return self.objective.value(x)
 
+    def count_calls(self, evaluations: int) -> dict[str, int]:
+        objective = self.objective
+        return {"nfev": objective.nfev, "njev": objective.njev, "nhev": objective.nhev}
+
+    def nonlinear_jacobians(self, batch: State, start: int) -> list[Matrix]:
+        is_dense = self._form == JacobianForm.DENSE
+        return super().nonlinear_jacobians(batch, start) if is_dense else self._blocks
+
     def owns(self, error: BudgetSpentError) -> bool:
         return error.args[0] is self.objective
 

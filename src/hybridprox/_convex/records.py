@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from .._native.declarations import enumeration, flat_fields, mirrors_enumeration, structure
+from .._problem.options import UNLIMITED as UNLIMITED
 
 
 @mirrors_enumeration("dense_jacobian", "_jacobian")
@@ -44,5 +45,3 @@ BY_VARIABLE, BY_ROW = (
     [name.removesuffix("_slot") for name in enumeration(first) if name.endswith("_slot")]
     for first in ("x_slot", "y_slot")
 )
-
-UNLIMITED = 2**62

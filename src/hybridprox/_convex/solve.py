@@ -139,6 +139,7 @@ class _Attempts:
             return None
         rest = replace(task, options=replace(task.options, maxiter=maxiter), final=True)
         task.monitor.earlier_iterations = stalled.nit
+        task.monitor.earlier_evaluations = stalled.nfev
         rest.feasibility = Feasibility.KNOWN if is_feasible else Feasibility.UNKNOWN
         if task.max_steps is not None:
             rest.max_steps = maxiter

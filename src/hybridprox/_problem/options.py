@@ -8,9 +8,13 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from . import checks
 
 DEFAULT_TOL = 1e-6
+#: A limit on a count that no solve reaches.
+UNLIMITED = 2**62
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +24,12 @@ class Options:
     disp: bool = False
 
     def __post_init__(self) -> None:
-        checks.require_count("options['maxiter']", self.maxiter, 0)
+        for name in ("maxiter", "disp"):  # as in SciPy, None asks for the default
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, getattr(type(self), name))
+        if not (np.isscalar(self.maxiter) and self.maxiter == math.inf):
+            checks.require_count("options['maxiter']", self.maxiter, 0)
+        object.__setattr__(self, "maxiter", int(min(self.maxiter, UNLIMITED)))
         checks.require_flag("options['disp']", self.disp)
         if self.time_limit not in (None, math.inf):
             checks.require_between("options['time_limit']", self.time_limit, closed=True)
@@ -70,6 +79,10 @@ class ProximalOptions(Options):
 @functools.cache
 def _defaults(options: Any) -> Any:
     return options()
+
+
+def gives_maxiter(options: Mapping[str, Any] | None) -> bool:
+    return options is not None and options.get("maxiter") is not None
 
 
 def read_tol(tol: float | None) -> float:

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class Region:
                 limits.append(self._add_nonlinear(name, constraint))
 
         self.linear = stack(matrices) if matrices else np.empty((0, self.n))
+        #: The first of the user's rows in each constraint, and then their number.
+        self.first_rows = list(accumulate((low.size for low, _ in limits), initial=0))
         #: The internal index of each of the user's rows, unless the orders agree.
         self._position: Indices | None = None
         if is_linear != sorted(is_linear):

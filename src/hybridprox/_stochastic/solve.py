@@ -10,7 +10,7 @@ from .._methods.monitor import Callback, Monitor
 from .._methods.recovery import recover
 from .._native.termination import NOT_MEASURED
 from .._problem import checks
-from .._problem.options import read_method, read_threads, read_tol
+from .._problem.options import gives_maxiter, read_method, read_threads, read_tol
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, make_result
 from .communicator import Communicator
@@ -111,6 +111,8 @@ def solve_svi(
             1 if comm is not None and settings.threads is None else settings.threads
         )
         own_options = [name for name in options or () if name not in COMMON_OPTIONS]
+        if not gives_maxiter(options):
+            own_options = [name for name in own_options if name != "maxiter"]
         result = None
         if method == "extensive":
             _require_extensive(problem, own_options)
