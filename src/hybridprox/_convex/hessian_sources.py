@@ -37,28 +37,27 @@ class GivenHessian:
         raw = in_arrays(self.name, raw)
         count = int(np.count_nonzero(stored(raw)[1]))
         if count not in self._checked and weights.any():
-            self._require_symmetry(checks.returned_matrix(self.name, raw, (n, n)), weights)
+            matrix = checks.returned_matrix(self.name, raw, (n, n))
+            self._require_symmetry(matrix, abs(weights).max())
             self._checked.add(count)
         return raw
 
-    def _require_symmetry(self, matrix: Matrix, weights: Array) -> None:
-        n, weight = matrix.shape[0], abs(weights).max()
-        if isinstance(matrix, np.ndarray):
-            values, is_symmetric = matrix, (matrix == matrix.T).all()
-        else:
-            values, other = matrix.data, matrix.tocsc()
-            is_symmetric = stored(matrix)[0][1:] == stored(other)[0][1:]
-            is_symmetric = is_symmetric and (values == other.data).all()
+    def _require_symmetry(self, matrix: Matrix, weight: float) -> None:
+        values = stored(matrix)[1]
         largest = abs(values).max(initial=0, where=np.isfinite(values))
         self._largest = max(self._largest, largest / weight)
-        if is_symmetric:
-            return
+        n, noise = matrix.shape[0], NOISE * self._largest * weight
+        # Most matrices pass this cheap test, which builds no sparse difference.
+        transpose = matrix.T if isinstance(matrix, np.ndarray) else matrix.tocsc()
+        key, mirrored = stored(transpose)
+        with np.errstate(invalid="ignore"):
+            if key[1:] == stored(matrix)[0][1:] and not (abs(values - mirrored) > noise).any():
+                return
         matrix = sparse.coo_array(matrix)
         sizes, lines = np.where(np.isfinite(matrix.data), abs(matrix.data), 0), np.zeros(n)
         for index in matrix.coords:
             np.maximum.at(lines, index, sizes)
         skew, roots = sparse.coo_array(matrix - matrix.T), np.sqrt(lines)
-        noise = NOISE * self._largest * weight
         allowed = np.maximum(ASYMMETRY * roots[skew.row] * roots[skew.col], noise)
         wrong = np.flatnonzero(np.isfinite(skew.data) & (abs(skew.data) > allowed))
         if not wrong.size:

@@ -93,7 +93,7 @@ class PatternSearch:
         for guess in guesses:
             if pattern is None and (guess := restricted(guess, self.curved)).nnz:
                 pattern = self._confirm(guess + diagonal, trials)
-        if pattern is None:
+        if pattern is None and not self._expands():
             pattern = self._bisect()
         if pattern is None or fills_badly(pattern):
             return None
@@ -136,6 +136,22 @@ class PatternSearch:
                 return True
             self._long[j] = column
         return False
+
+    def _expands(self) -> bool:
+        """The test of `fills_badly` before the pattern is known, at one call for each level.
+        It goes on while the levels more than double, which in a grid they soon cease to do."""
+        unseen = self.curved.copy()
+        unseen[list(self._long)] = False
+        widest = (MAX_WORK * MAX_COLOURS * np.count_nonzero(unseen)) ** (1 / 3)
+        level, width = np.arange(self.n) == (unseen * self.random.random(self.n)).argmax(), 1
+        while width <= widest:
+            unseen &= ~level
+            level = self._response(level) & unseen
+            last, width = width, int(np.count_nonzero(level))
+            # Faster growth comes from a long row, which does not fill.
+            if not 2 * last < width <= MAX_COLOURS * last:
+                return False
+        return True
 
     def _bisect(self) -> Matrix | None:
         """Knowing on which blocks of variables each row depends, halves the blocks until they are
