@@ -5,6 +5,7 @@ problem's functions. Ratios are geometric means over the problems that both solv
 """
 
 import argparse
+import contextlib
 import math
 import time
 import warnings
@@ -30,7 +31,8 @@ from hybridprox._problem.types import Array, Matrix
 SETS = {"small": (SMALL, 3.0), "large": (LARGE, 10.0), "huge": (HUGE, 40.0)}
 #: The relative size of the change in a problem between a solve and its warm start.
 PERTURBATION = 0.01
-PROJECTED_GRADIENT = 1e-6
+#: Of logistic regression: the limit on each weight, and the goal over the projected gradient at 0.
+BOX, GRADIENT_REDUCTION = 0.3, 1e-6
 
 Solver = Callable[[Functions, float], Run]
 Runs = dict[str, dict[str, Run]]
@@ -140,10 +142,12 @@ def warm(choice: Choice) -> None:
         summarise(f"{size.capitalize()}, perturbed, by {inner}", runs, choice.each)
 
 
+class GoalReachedError(Exception):
+    """Stops any solver, from inside the objective."""
+
+
 class Logistic:
     """Ridge logistic regression in a box: dense for a small n, else 20 features in each sample."""
-
-    bounds = scipy.optimize.Bounds(-0.3, 0.3)
 
     def __init__(self, n: int) -> None:
         random = np.random.default_rng(0)
@@ -156,42 +160,44 @@ class Logistic:
             signal, self.ridge = 0.5, 0.1 / n
         scores = self.X @ random.normal(size=n) * signal
         self.labels = np.sign(scores + random.logistic(size=scores.size))
-        #: The gradient's size falls with n, and so must the tolerance.
-        self.tol = PROJECTED_GRADIENT * 300 / n
-        self.calls, self.seconds = 0, 0.0
+        self.calls, self.seconds, self.goal = 0, 0.0, 0.0
+        self.loss(np.zeros(n))
 
     def loss(self, w: Array) -> tuple[float, Array]:
         began, margins = time.process_time(), self.labels * (self.X @ w)
         value = np.logaddexp(0, -margins).mean() + self.ridge * w @ w
         gradient = 2 * self.ridge * w - (self.labels * expit(-margins)) @ self.X / margins.size
+        self.w, self.error = w.copy(), float(abs(np.clip(gradient, w - BOX, w + BOX)).max())
         self.calls += 1
         self.seconds += time.process_time() - began
+        if self.error <= self.goal:
+            raise GoalReachedError
         return value, gradient
 
-    def solve(self, minimize: Any, x0: Array, **keywords: Any) -> tuple[Array, int, float, float]:
-        """The answer, the evaluations, the solver's own seconds, and the projected gradient."""
-        self.calls, self.seconds, began = 0, 0.0, time.process_time()
-        w = minimize(self.loss, x0, jac=True, bounds=self.bounds, **keywords).x
-        costs = self.calls, time.process_time() - began - self.seconds
-        projected = w - np.clip(w - self.loss(w)[1], self.bounds.lb, self.bounds.ub)
-        return w, *costs, float(abs(projected).max())
+    def solve(self, minimize: Any, x0: Array, goal: float) -> tuple[int, float, float]:
+        """Ends at the first point whose projected gradient is at most `goal`, or when the solver
+        does. Returns the evaluations, the solver's own seconds, and the last projected gradient."""
+        self.calls, self.seconds, self.goal, began = 0, 0.0, goal, time.process_time()
+        with contextlib.suppress(GoalReachedError):
+            minimize(self.loss, x0, jac=True, bounds=scipy.optimize.Bounds(-BOX, BOX))
+        return self.calls, time.process_time() - began - self.seconds, self.error
 
 
 def logistic(choice: Choice) -> None:
-    """SciPy runs to the projected gradient that `minimize` reached, from the same start. The warm
-    start follows a change in the ridge weight."""
+    """Both solvers are stopped at the same projected gradient; a third run shows what `minimize`
+    spends when it is left to stop by itself. The warm start follows a change in the ridge."""
+    ours = partial(hp.minimize, options={"time_limit": choice.seconds or 30})
+    peer = partial(scipy.optimize.minimize, method="L-BFGS-B", options={"gtol": 0, "ftol": 0})
     columns = ("n", "start", "solver", "evaluations", "seconds", "projected gradient")
     header("Logistic regression in a box", *columns)
     for n in (300, 100_000):
         problem, x0 = Logistic(n), np.zeros(n)
+        goal = GRADIENT_REDUCTION * problem.error
         for start in ("cold", "warm"):
-            limit = {"time_limit": choice.seconds or 30}
-            x, *ours = problem.solve(hp.minimize, x0, tol=problem.tol, options=limit)
-            options = {"gtol": ours[-1], "ftol": 0, "maxfun": 2000}
-            _, *peer = problem.solve(scipy.optimize.minimize, x0, options=options)
-            row(n, start, "hybridprox", *ours)
-            row(n, start, "SciPy's L-BFGS-B", *peer)
-            x0, problem.ridge = x, problem.ridge * (1 + PERTURBATION)
+            row(n, start, "hybridprox, to its own stop", *problem.solve(ours, x0, -1))
+            row(n, start, "hybridprox", *problem.solve(partial(ours, tol=goal / 10), x0, goal))
+            row(n, start, "SciPy's L-BFGS-B", *problem.solve(peer, x0, goal))
+            x0, problem.ridge = problem.w, problem.ridge * (1 + PERTURBATION)
 
 
 SECTIONS = {
