@@ -22,9 +22,23 @@ def scipy_method(
 ) -> Result:
     """For `scipy.optimize.minimize(..., method=hybridprox.scipy_method)`.
 
-    SciPy's `options` may hold those of `hybridprox.minimize`, and its `method` and `y0`.
+    SciPy's `options` may hold those of `hybridprox.minimize`, and its `method`, `y0` and
+    `hess_sparsity`.
     """
-    method, tol, y0 = (options.pop(name, None) for name in ("method", "tol", "y0"))
+    method, tol = (options.pop(name, None) for name in ("method", "tol"))
+    extras = {name: options.pop(name) for name in ("y0", "hess_sparsity") if name in options}
     return minimize(
-        fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options, y0=y0
+        fun,
+        x0,
+        args,
+        method,
+        jac,
+        hess,
+        hessp,
+        bounds,
+        constraints,
+        tol,
+        callback,
+        options,
+        **extras,
     )

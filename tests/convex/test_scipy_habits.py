@@ -227,6 +227,13 @@ def test_the_log_marks_restoration_and_repeats_a_header_that_changes(capsys):
     assert lines[3] == ["iter", "fun", "regularisation", "seconds"]
 
 
+def test_hess_sparsity_among_the_options(monkeypatch):
+    monkeypatch.setattr("hybridprox._scipy.minimize", lambda *args, **named: (args[-1], named))
+    options = {"hess_sparsity": "pattern", "maxiter": 5}
+    passed = scipy.optimize.minimize(square, [3], method=hp.scipy_method, options=options)
+    assert passed == ({"maxiter": 5}, {"hess_sparsity": "pattern"})
+
+
 DOUBLES = ctypes.POINTER(ctypes.c_double)
 
 
