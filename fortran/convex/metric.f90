@@ -6,6 +6,7 @@
 module metric
    use equilibration, only: power_of_two
    use kinds, only: big, dp, is_finite
+   use records, only: inner_lbfgsb
    use starts, only: jacobian_norms, start_t
    implicit none
    private
@@ -148,7 +149,7 @@ contains
       logical, intent(in) :: rescaled
       real(dp), intent(out) :: norms(start%m)
 
-      real(dp) :: slack, norm, max_distance
+      real(dp) :: slack, norm, max_distance, extent
       logical :: revised
       integer :: i
 
@@ -156,7 +157,12 @@ contains
          max_distance = maxval(start%max_distance/start%scale)
          if (max_distance > 0) length = max(max_distance, length/100)
          revised = rescaled
-         call revise(progress%kappa, max(maxval(abs(start%gradient)*start%scale)/length, &
+         ! From a warm start the distance is short, though the multipliers keep the gradient large.
+         extent = length
+         if (start%settings%inner == inner_lbfgsb) then
+            extent = max(length, maxval(abs(start%x_trial)/start%scale))
+         end if
+         call revise(progress%kappa, max(maxval(abs(start%gradient)*start%scale)/extent, &
                                          progress%curvature))
          call jacobian_norms(start, rescaled, norms)
          do i = 1, merge(start%m, start%m_nonlinear, rescaled)
