@@ -18,6 +18,7 @@ fortran_sources = files(
   'convex/batch.f90',
   'convex/bfgs.f90',
   'convex/gradient_differences.f90',
+  'convex/hessian_scaling.f90',
   'convex/history.f90',
   'convex/inner_solve.f90',
   'convex/lbfgsb_solver.f90',

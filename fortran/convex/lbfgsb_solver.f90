@@ -1,13 +1,13 @@
 !> L-BFGS-B as an inner solver: its scaling, and the pairs that it keeps between subproblems.
 module lbfgsb_solver
+   use hessian_scaling, only: equilibrate_hessian, next_equilibration
    use history, only: store_iterate
    use kinds, only: dp, long
    use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
-   use metric, only: revise_scales, wants_new_scales
    use outcomes, only: accepted, unaccepted
    use pairs, only: age, forget
    use starts, only: start_t
-   use subproblem, only: set_up_phi, subproblem_t
+   use subproblem, only: divergence_limit, set_up_phi, subproblem_t
    implicit none
    private
    public :: lbfgsb_solver_t, allocate_lbfgsb_solver, minimise_by_lbfgsb
@@ -17,9 +17,8 @@ module lbfgsb_solver
       real(dp), allocatable :: x(:), lower(:), upper(:) !! over the scales
    end type lbfgsb_solver_t
 
-   !> L-BFGS-B first checks the scaling after this many iterates, and is restarted with a new
-   !> scaling at most this often in a subproblem.
-   integer, parameter :: first_check = 10, max_restarts = 12
+   !> L-BFGS-B is restarted with new scales at most this often in a subproblem.
+   integer, parameter :: max_restarts = 12
 
 contains
 
@@ -40,46 +39,43 @@ contains
       logical, intent(in) :: first
       real(dp), intent(out) :: value, gradient(phi%start%n) !! of phi, at the last iterate
 
-      logical :: rescaled
-      integer :: restart
+      logical :: rescaled, resumes
+      integer(long) :: last_iteration
+      integer :: restarts
 
-      associate (s => phi%start)
+      associate (s => phi%start, progress => phi%start%progress)
+         last_iteration = progress%inner_iterations + s%settings%max_inner
+         restarts = 0
          rescaled = .false.
-         if (s%settings%own_scales /= 0 .and. .not. first) rescaled = check_scaling(s, .false.)
-         do restart = 0, max_restarts
-            call set_up_phi(phi, rescaled, value, gradient)
+         resumes = .false.
+         do
+            if (.not. resumes) call set_up_phi(phi, rescaled, value, gradient)
             if (phi%outcome /= unaccepted) return
+            phi%next_check = huge(1_long)
+            if (s%settings%own_scales /= 0 .and. restarts < max_restarts) then
+               phi%next_check = next_equilibration(s)
+            end if
             phi%wants_scales = .false.
-            phi%iterates = 0
-            phi%next_check = merge(first_check, -1, &
-                                   s%settings%own_scales /= 0 .and. restart < max_restarts)
-            call run_scaled_lbfgsb(self, phi, value, gradient)
-            if (phi%outcome /= unaccepted .or. phi%next_check < 0) return
-            rescaled = check_scaling(s, .true.)
-            if (.not. rescaled) return
+            call run_scaled_lbfgsb(self, phi, resumes, &
+                                   int(last_iteration - progress%inner_iterations), value, gradient)
+            if (phi%outcome /= unaccepted .or. phi%next_check == huge(1_long)) return
+            if (progress%inner_iterations >= last_iteration) return
+            if (progress%distance_growth > divergence_limit) return
+            call equilibrate_hessian(phi, self%x, value, gradient, self%lower, self%upper, rescaled)
+            if (phi%halted .or. .not. (rescaled .or. phi%wants_scales)) return
+            resumes = .not. rescaled
+            if (rescaled) restarts = restarts + 1
+            if (rescaled) progress%updates = 0
          end do
       end associate
    end subroutine minimise_by_lbfgsb
 
-   !> Rescales the variables if the steps since the last check show them to be badly scaled.
-   logical function check_scaling(s, at_once) result(revised)
-      type(start_t), intent(inout) :: s
-      logical, intent(in) :: at_once
-
-      revised = .false.
-      if (.not. at_once .and. s%progress%evaluations < s%progress%scaled_at + first_check) return
-      revised = wants_new_scales(s)
-      if (revised) call revise_scales(s)
-      if (revised) s%progress%updates = 0
-      s%progress%scaled_at = s%progress%evaluations
-      s%sum_dx = 0
-      s%sum_dgradient = 0
-   end function check_scaling
-
    !> One run of L-BFGS-B, on x / scale. Scales are powers of 2, so the bounds stay exact.
-   subroutine run_scaled_lbfgsb(self, phi, value, gradient)
+   subroutine run_scaled_lbfgsb(self, phi, resumes, max_iterations, value, gradient)
       type(lbfgsb_solver_t), intent(inout) :: self
       type(subproblem_t), intent(inout) :: phi
+      logical, intent(in) :: resumes !! the last run, whose pairs are still in the memory
+      integer, intent(in) :: max_iterations
       real(dp), intent(inout) :: value, gradient(phi%start%n)
 
       real(dp) :: theta
@@ -92,7 +88,6 @@ contains
          self%upper = s%upper
          if (s%settings%known_optimum == 0) then
             call store_iterate(phi%history, s, s%y_trial)
-            phi%last_r = gradient
             s%least_gradient = huge(1.0_dp)
             call update_least_gradient(s, gradient)
             phi%is_scaled = any(abs(s%scale - 1) > 0)
@@ -107,10 +102,13 @@ contains
          theta = 1/s%progress%gamma
          if (s%settings%scaled /= 0) theta = s%progress%kappa*(1 + min(s%m, 1)*s%progress%c)
          if (s%settings%unit_step /= 0) theta = 0
-         call forget(self%lbfgsb%memory, 1.0_dp)
-         if (size(s%hessian) > 0) call recall_pairs(self, phi, gradient)
-         call run_lbfgsb(self%lbfgsb, phi, s%n, self%lower, self%upper, theta, &
-                         s%settings%max_inner, &
+         if (resumes) then
+            call add_pair(self%lbfgsb, s%n, self%lbfgsb%x_new, self%lbfgsb%g_new)
+         else
+            call forget(self%lbfgsb%memory, 1.0_dp)
+            if (size(s%hessian) > 0) call recall_pairs(self, phi, gradient)
+         end if
+         call run_lbfgsb(self%lbfgsb, phi, s%n, self%lower, self%upper, theta, max_iterations, &
                          self%x, value, gradient, iterations, ended)
          if (size(s%hessian) > 0) call keep_pairs(self, phi)
          s%progress%inner_iterations = s%progress%inner_iterations + iterations

@@ -10,17 +10,14 @@ module metric
    use starts, only: jacobian_norms, start_t
    implicit none
    private
-   public :: set_metric, guess_scales, revise_scales, wants_new_scales
+   public :: set_metric, guess_scales
 
    !> A scale factor is replaced only when it is off by this factor, so that the metric settles.
    real(dp), parameter :: hysteresis = 3
    !> A row's scale falls by at most this factor at a time: its gradient may be vanishing.
    real(dp), parameter :: least_row_ratio = 1.0e-4_dp
-   !> The variables keep a common scale unless x0 and the bounds, or the curvature, show one to be
-   !> off by these factors. One revision changes a scale by at most the last.
-   real(dp), parameter :: bad_x0_ratio = 1.0e3_dp, bad_scale_ratio = 16, largest_revision = 1.0e4_dp
-   !> Rescaling is worthwhile once this fraction of the variables is badly scaled.
-   real(dp), parameter :: bad_fraction = 0.03_dp
+   !> The variables start with a common scale unless x0 and the bounds show one to be off by this.
+   real(dp), parameter :: bad_x0_ratio = 1.0e3_dp
    !> A hard row has no dual proximal term, which amounts to this penalty parameter.
    real(dp), parameter :: infinite_penalty = 1.0e100_dp
 
@@ -46,83 +43,6 @@ contains
       if (maxval(s%scale) < bad_x0_ratio*s%n*minval(s%scale)) s%scale = maxval(s%scale)
       s%scale = power_of_two(s%scale)
    end subroutine guess_scales
-
-   !> The factor on the scale of variable j that would make the secant estimate of its curvature 1.
-   !> Returns 0 if there is no estimate.
-   pure real(dp) function secant_factor(s, j)
-      type(start_t), intent(in) :: s
-      integer, intent(in) :: j
-
-      secant_factor = 0
-      if (s%sum_dx(j) > 0 .and. s%sum_dgradient(j) > 0) secant_factor = &
-         sqrt(s%sum_dx(j)/s%sum_dgradient(j))/s%scale(j)
-      if (.not. is_finite(secant_factor)) secant_factor = 0
-   end function secant_factor
-
-   !> The geometric mean of those factors, from their binary exponents.
-   pure real(dp) function mean_secant_factor(s)
-      type(start_t), intent(in) :: s
-
-      real(dp) :: total, terms
-      integer :: j
-
-      total = 0
-      terms = 0
-      do j = 1, s%n
-         if (secant_factor(s, j) <= 0) cycle
-         total = total + exponent(secant_factor(s, j))
-         terms = terms + 1
-      end do
-      mean_secant_factor = 2.0_dp**(total/max(terms, 1.0_dp) - 0.5_dp)
-   end function mean_secant_factor
-
-   !> The factor to apply to the scale of variable j. If its gradient stays nonzero, yet it has not
-   !> moved or shows no curvature, its scale is far too small.
-   pure real(dp) function revision(s, j, typical)
-      type(start_t), intent(in) :: s
-      integer, intent(in) :: j
-      real(dp), intent(in) :: typical
-
-      revision = secant_factor(s, j)/typical
-      if (revision <= 0) revision = merge(largest_revision, 1.0_dp, s%least_gradient(j) > 0)
-      if (revision < bad_scale_ratio .and. revision > 1/bad_scale_ratio) revision = 1
-      revision = min(max(revision, 1/largest_revision), largest_revision)
-   end function revision
-
-   !> With many variables, off-diagonal terms spoil a few estimates, and L-BFGS-B copes with a few
-   !> outlying eigenvalues. So a few badly scaled variables count only if they are far off.
-   pure logical function wants_new_scales(s)
-      type(start_t), intent(in) :: s
-
-      real(dp) :: typical, factor, far
-      integer :: j, badly_scaled
-
-      typical = mean_secant_factor(s)
-      far = min(sqrt(real(s%n, dp))*bad_scale_ratio/4, largest_revision)
-      wants_new_scales = .true.
-      badly_scaled = 0
-      do j = 1, s%n
-         factor = revision(s, j, typical)
-         if (abs(factor - 1) > 0) badly_scaled = badly_scaled + 1
-         if (badly_scaled > bad_fraction*s%n) return
-         if (badly_scaled > 0 .and. max(factor, 1/factor) >= far) return
-      end do
-      wants_new_scales = .false.
-   end function wants_new_scales
-
-   !> Brings the curvature of phi in each variable nearer to that in the others.
-   subroutine revise_scales(s)
-      type(start_t), intent(inout) :: s
-
-      real(dp) :: typical
-      integer :: j
-
-      typical = mean_secant_factor(s)
-      do j = 1, s%n
-         s%scale(j) = power_of_two(s%scale(j)*revision(s, j, typical))
-      end do
-      s%progress%curvature = 0
-   end subroutine revise_scales
 
    !> Sets gamma and c for the next subproblem, from the derivatives at the trial point.
    subroutine set_metric(start, rescaled, norms)

@@ -13,10 +13,10 @@ module subproblem
    use history, only: allocate_history, history_t, update_history
    use host, only: check_timer, is_aborted, request_from_host, request_report, timer_t
    use incumbent, only: incumbent_t
-   use kinds, only: big, dp, is_finite
+   use kinds, only: big, dp, is_finite, long
    use lbfgsb, only: least_norm
    use line_search, only: objective_t
-   use metric, only: set_metric, wants_new_scales
+   use metric, only: set_metric
    use optimality, only: find_sizes, measure_kkt
    use outcomes, only: aborted, accepted, not_finite, out_of_evaluations, out_of_steps, &
                        out_of_time, solved, stopped, unaccepted
@@ -42,12 +42,11 @@ module subproblem
       real(dp) :: penalty                   !! P at the trial point
       logical :: has_hard_rows = .false.
       logical :: is_scaled = .false.        !! L-BFGS-B sees x / scale
-      logical :: wants_scales               !! its run ended so as to rescale
-      integer :: iterates, next_check       !! of that run, and when to check the scaling
+      logical :: wants_scales               !! its run paused for a check of the scales
+      integer(long) :: next_check           !! the evaluations at which that is due
       real(dp), allocatable :: weight(:)    !! 1 / gamma, or 0 without the proximal term
       real(dp), allocatable :: jty(:)       !! J'y_trial
       real(dp), allocatable :: y_hard(:)    !! the multipliers of the hard rows
-      real(dp), allocatable :: last_r(:)    !! the gradient of phi at the previous iterate
       real(dp), allocatable :: scratch(:), row_scratch(:)
    contains
       procedure :: evaluate => evaluate_phi
@@ -64,8 +63,8 @@ contains
       integer, intent(in) :: n, m
       integer, intent(out) :: status
 
-      allocate (self%weight(n), self%jty(n), self%y_hard(m), self%last_r(n), self%scratch(n), &
-                self%row_scratch(m), stat=status)
+      allocate (self%weight(n), self%jty(n), self%y_hard(m), self%scratch(n), self%row_scratch(m), &
+                stat=status)
       if (status /= 0 .or. self%start%settings%known_optimum /= 0) return
       call allocate_history(self%history, n, m, status)
       if (status == 0) call allocate_test(self%test, n, m, status)
@@ -232,8 +231,6 @@ contains
       integer, intent(in) :: n
       real(dp), intent(in) :: g(n)
 
-      integer :: j
-
       associate (s => self%start)
          if (s%settings%known_optimum /= 0) then
             call estimate_noise(self)
@@ -243,29 +240,12 @@ contains
          end if
          self%scratch = g
          if (self%is_scaled) self%scratch = g/s%scale
-         do j = 1, n
-            associate (now => s%x_trial(j), before => self%history%x(j))
-               if (min(now, before) > s%lower(j) .and. max(now, before) < s%upper(j)) then
-                  s%sum_dx(j) = s%sum_dx(j) + abs(now - before)
-                  s%sum_dgradient(j) = s%sum_dgradient(j) &
-                                       + max(abs(self%scratch(j) - self%last_r(j)) &
-                                             - 2*s%noise(j), 0.0_dp)
-               else if (abs(now - before) > 0) then
-                  s%least_gradient(j) = 0
-               end if
-            end associate
-         end do
-         self%last_r = self%scratch
          call record_iterate(self, s%y_trial)
          call test_kkt(self, s%y_trial, self%jty, .false.)
-         call test_acceptance(self, self%last_r)
+         call test_acceptance(self, self%scratch)
          if (phi_is_f(s)) call end_step(self, s%y_trial)
-         self%iterates = self%iterates + 1
-         if (self%iterates == self%next_check .and. self%outcome == unaccepted) then
-            self%next_check = 2*self%next_check
-            s%least_gradient = min(s%least_gradient, abs(s%r))
-            self%wants_scales = wants_new_scales(s)
-         end if
+         s%least_gradient = min(s%least_gradient, abs(s%r))
+         self%wants_scales = s%progress%evaluations >= self%next_check
          done = self%outcome /= unaccepted .or. self%wants_scales .or. &
                 s%progress%distance_growth > divergence_limit
       end associate
