@@ -18,6 +18,7 @@ module hessian_scaling
    integer, parameter :: probes = 4, max_rounds = 8
    !> New scales cost L-BFGS-B its pairs, and it copes with a few outlying eigenvalues. So they are
    !> taken if this fraction of them is off by the first factor, or if any is off by the second.
+   !> With rows the first is doubled, since the penalty's terms come and go with the active set.
    real(dp), parameter :: bad_fraction = 0.03_dp, bad_ratio = 2, worst_ratio = 16
    !> One round changes a scale by at most this factor.
    real(dp), parameter :: largest_revision = 1.0e4_dp
@@ -49,7 +50,7 @@ contains
             call probe_hessian(phi, x, gradient, point, change)
             if (phi%halted) return
             call find_factors(s, x, factors)
-            if (.not. is_badly_scaled(factors)) exit
+            if (.not. is_badly_scaled(factors, merge(2*bad_ratio, bad_ratio, s%m > 0))) exit
             s%scale = power_of_two(s%scale*factors)
             s%least_gradient = 0
             s%progress%curvature = 0
@@ -128,10 +129,10 @@ contains
       factors = min(max(factors, 1/largest_revision), largest_revision)
    end subroutine find_factors
 
-   pure logical function is_badly_scaled(factors)
-      real(dp), intent(in) :: factors(:)
+   pure logical function is_badly_scaled(factors, ratio)
+      real(dp), intent(in) :: factors(:), ratio
 
-      is_badly_scaled = count(max(factors, 1/factors) >= bad_ratio) > bad_fraction*size(factors) &
+      is_badly_scaled = count(max(factors, 1/factors) >= ratio) > bad_fraction*size(factors) &
                         .or. any(max(factors, 1/factors) >= worst_ratio)
    end function is_badly_scaled
 

@@ -6,8 +6,9 @@ module lbfgsb_solver
    use lbfgsb, only: add_pair, allocate_lbfgsb, find_direction, lbfgsb_t, least_norm, run_lbfgsb
    use outcomes, only: accepted, unaccepted
    use pairs, only: age, forget
+   use records, only: progress_t
    use starts, only: start_t
-   use subproblem, only: divergence_limit, set_up_phi, subproblem_t
+   use subproblem, only: call_functions, divergence_limit, set_up_phi, subproblem_t
    implicit none
    private
    public :: lbfgsb_solver_t, allocate_lbfgsb_solver, minimise_by_lbfgsb
@@ -15,10 +16,13 @@ module lbfgsb_solver
    type :: lbfgsb_solver_t
       type(lbfgsb_t) :: lbfgsb
       real(dp), allocatable :: x(:), lower(:), upper(:) !! over the scales
+      real(dp), allocatable :: first_point(:)           !! of the subproblem
    end type lbfgsb_solver_t
 
-   !> L-BFGS-B is restarted with new scales at most this often in a subproblem.
+   !> L-BFGS-B is restarted at most this often with new scales, and as often after diverging.
    integer, parameter :: max_restarts = 12
+   !> The factor on the penalty and the proximal term after it has diverged.
+   real(dp), parameter :: convexification = 10
 
 contains
 
@@ -27,17 +31,53 @@ contains
       type(start_t), intent(in) :: s
       integer, intent(out) :: status
 
-      allocate (self%x(s%n), self%lower(s%n), self%upper(s%n), stat=status)
+      allocate (self%x(s%n), self%lower(s%n), self%upper(s%n), self%first_point(s%n), stat=status)
       if (status /= 0) return
       call allocate_lbfgsb(self%lbfgsb, s%n, s%settings%memory, s%problem%bounded /= 0, &
                            s%problem%lapack, status)
    end subroutine allocate_lbfgsb_solver
 
+   !> If the problem is not convex, phi may be unbounded below away from the rows. A minimisation
+   !> that diverges is therefore repeated with a larger penalty and a larger proximal term.
    subroutine minimise_by_lbfgsb(self, phi, first, value, gradient)
       type(lbfgsb_solver_t), intent(inout) :: self
       type(subproblem_t), intent(inout) :: phi
-      logical, intent(in) :: first
+      logical, intent(in) :: first !! subproblem of this start
       real(dp), intent(out) :: value, gradient(phi%start%n) !! of phi, at the last iterate
+
+      type(progress_t) :: before
+      logical :: may_repeat
+      integer :: attempt
+
+      associate (s => phi%start, progress => phi%start%progress)
+         before = progress
+         may_repeat = s%m > 0 .and. s%settings%raises_parameters /= 0
+         may_repeat = may_repeat .and. (first .or. before%distance_growth <= divergence_limit)
+         if (may_repeat) self%first_point = s%x_trial
+         do attempt = 0, max_restarts
+            call minimise_with_scaling(self, phi, attempt > 0, value, gradient)
+            if (phi%outcome /= unaccepted .or. progress%distance_growth <= divergence_limit) return
+            if (.not. may_repeat .or. attempt == max_restarts) return
+            call call_functions(phi, self%first_point)
+            if (phi%halted) return
+            progress%c = convexification*progress%c
+            progress%gamma = progress%gamma/convexification
+            progress%length = before%length
+            progress%curvature = before%curvature
+            progress%distance_growth = before%distance_growth
+            progress%updates = 0
+            s%max_distance = abs(s%x_trial - s%origin)
+            s%hessian_terms = 0
+         end do
+      end associate
+   end subroutine minimise_by_lbfgsb
+
+   !> Runs L-BFGS-B, with pauses in which the scales are examined, and restarts if they change.
+   subroutine minimise_with_scaling(self, phi, new_metric, value, gradient)
+      type(lbfgsb_solver_t), intent(inout) :: self
+      type(subproblem_t), intent(inout) :: phi
+      logical, intent(in) :: new_metric !! its factors are to be measured afresh
+      real(dp), intent(out) :: value, gradient(phi%start%n)
 
       logical :: rescaled, resumes
       integer(long) :: last_iteration
@@ -46,7 +86,7 @@ contains
       associate (s => phi%start, progress => phi%start%progress)
          last_iteration = progress%inner_iterations + s%settings%max_inner
          restarts = 0
-         rescaled = .false.
+         rescaled = new_metric
          resumes = .false.
          do
             if (.not. resumes) call set_up_phi(phi, rescaled, value, gradient)
@@ -68,7 +108,7 @@ contains
             if (rescaled) progress%updates = 0
          end do
       end associate
-   end subroutine minimise_by_lbfgsb
+   end subroutine minimise_with_scaling
 
    !> One run of L-BFGS-B, on x / scale. Scales are powers of 2, so the bounds stay exact.
    subroutine run_scaled_lbfgsb(self, phi, resumes, max_iterations, value, gradient)
