@@ -68,6 +68,7 @@ contains
       real(dp), intent(in), dimension(phi%start%n) :: x, gradient
       real(dp), intent(out), dimension(phi%start%n) :: point, change
 
+      integer(long), parameter :: prime = 997
       real(dp) :: length, step, below, above, value
       integer :: probe, j, seed
 
@@ -78,11 +79,11 @@ contains
          s%sum_dx = 0
          s%sum_dgradient = 0
          do probe = 1, probes
-            seed = int(mod(101*s%progress%evaluations, 997_long))
+            seed = int(mod(101*s%progress%evaluations, prime))
             do j = 1, s%n
                ! Unequal lengths keep the terms of a row from cancelling exactly.
                step = length*s%scale(j)*pseudorandom_sign(j + seed) &
-                      *(1 + modulo(sqrt(real(j + seed, dp))*997, 1.0_dp))
+                      *(1 + mod(int(j + seed, long)**2, prime)/real(prime, dp))
                below = (s%lower(j) - x(j))/2
                above = (s%upper(j) - x(j))/2
                if (step < below .or. step > above) step = sign(step, above + below)

@@ -4,7 +4,7 @@ module optimality
    use host, only: request_from_host, request_product
    use incumbent, only: incumbent_t, is_final, is_solution, offer
    use kinds, only: big, dp, is_finite
-   use lbfgsb, only: least_norm
+   use lbfgsb, only: project_gradient
    use records, only: inner_lbfgsb, operator_jacobian
    use starts, only: jacobian_of, start_t
    use termination, only: allow_for_zeros, kkt_test_t, largest_residual, measure, set_sizes
@@ -44,8 +44,10 @@ contains
    elemental real(dp) function pseudorandom_sign(j)
       integer, intent(in) :: j
 
-      pseudorandom_sign = merge(1, -1, modulo(j*0.6180339887498949_dp*(1 + mod(j, 1021)), 1.0_dp) &
-                                < 0.5_dp)
+      real(dp) :: turns
+
+      turns = j*0.6180339887498949_dp*(1 + mod(j, 1021))
+      pseudorandom_sign = merge(1, -1, turns - aint(turns) < 0.5_dp)
    end function pseudorandom_sign
 
    !> Applies the termination test to (x_trial, y), and keeps the pair if it is the best. Unless
@@ -64,7 +66,7 @@ contains
       logical :: improves
 
       ends = .false.
-      call measure_kkt_error(s, y, jty)
+      call measure_kkt_error(s, y, jty, test%dual_scale, test%dual_error)
       associate (progress => s%progress, tol => s%settings%tol)
          progress%least_kkt_error = min(progress%least_kkt_error, progress%kkt_error)
          if (.not. (always .or. progress%kkt_error <= progress%test_threshold)) return
@@ -135,18 +137,19 @@ contains
    end subroutine measure_residuals
 
    !> The scaled KKT error: the max norm of stationarity, violation and complementarity.
-   subroutine measure_kkt_error(s, y, jty)
+   subroutine measure_kkt_error(s, y, jty, gradient, projected)
       type(start_t), intent(inout) :: s
       real(dp), intent(in) :: y(s%m), jty(s%n)
+      real(dp), intent(out) :: gradient(s%n), projected(s%n) !! scratch
 
       real(dp) :: stationarity, rows, slack
       integer :: i, j
 
+      gradient = s%gradient + jty
+      call project_gradient(s%n, gradient, s%x_trial, s%lower, s%upper, projected)
       stationarity = 0
       do j = 1, s%n
-         stationarity = max(stationarity, s%scale(j) &
-                            *abs(least_norm(s%gradient(j) + jty(j), s%x_trial(j), s%lower(j), &
-                                            s%upper(j))))
+         stationarity = max(stationarity, s%scale(j)*abs(projected(j)))
       end do
       rows = 0
       do i = 1, s%m

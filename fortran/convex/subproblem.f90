@@ -14,7 +14,7 @@ module subproblem
    use host, only: check_timer, is_aborted, request_from_host, request_report, timer_t
    use incumbent, only: incumbent_t
    use kinds, only: big, dp, is_finite, long
-   use lbfgsb, only: least_norm
+   use lbfgsb, only: least_norm, project_gradient
    use line_search, only: objective_t
    use metric, only: set_metric
    use optimality, only: find_sizes, measure_kkt
@@ -312,7 +312,7 @@ contains
       if (self%outcome /= unaccepted) return
       associate (s => self%start)
          if (phi_is_f(s)) then
-            s%r = least_norm(gradient, s%x_trial, s%lower, s%upper)
+            call project_gradient(s%n, gradient, s%x_trial, s%lower, s%upper, s%r)
             return
          end if
          call measure_trial(s%n, s%m, gradient, s%lower, s%upper, s%x, s%y, s%x_trial, s%y_trial, &

@@ -12,7 +12,7 @@ module box_step
    use vectors, only: dot
    implicit none
    private
-   public :: cauchy_t, allocate_cauchy, find_cauchy_point, minimise_subspace
+   public :: cauchy_t, allocate_cauchy, find_cauchy_point, minimise_subspace, room_to_descend
 
    type :: cauchy_t
       real(dp) :: t                    !! the Cauchy point is P(x - t g / theta)
@@ -125,19 +125,27 @@ contains
 
    end subroutine find_cauchy_point
 
+   !> The distance to the bound that -g points at, up to `big`. A choice between the two distances
+   !> would compile to a branch on the sign of g, which cannot be predicted.
+   elemental real(dp) function room_to_descend(g, x, lower, upper) result(room)
+      real(dp), intent(in) :: g, x, lower, upper
+
+      real(dp) :: ignored
+
+      ignored = merge(big, -big, g > 0)
+      room = min(max(x - lower, -ignored), max(upper - x, ignored))
+   end function room_to_descend
+
    !> The first segment of the path.
    pure subroutine set_out(n, x, g, lower, upper, rate, free, d, step)
       integer, value, intent(in) :: n
       real(dp), intent(in) :: x(n), g(n), lower(n), upper(n), rate
       real(dp), intent(out) :: free(n), d(n), step(n)
 
-      real(dp) :: below, above
       integer :: i
 
       do i = 1, n
-         below = x(i) - lower(i)
-         above = upper(i) - x(i)
-         free(i) = merge(1.0_dp, 0.0_dp, merge(below, above, g(i) > 0) > 0)
+         free(i) = merge(1.0_dp, 0.0_dp, room_to_descend(g(i), x(i), lower(i), upper(i)) > 0)
          d(i) = -free(i)*g(i)*rate
          step(i) = 0
       end do

@@ -3,7 +3,8 @@
 !> It has no convergence test of its own. It runs until the callback accepts an
 !> iterate, or until neither the value nor the projected gradient can be improved.
 module lbfgsb
-   use box_step, only: allocate_cauchy, cauchy_t, find_cauchy_point, minimise_subspace
+   use box_step, only: allocate_cauchy, cauchy_t, find_cauchy_point, minimise_subspace, &
+      room_to_descend
    use compact_form, only: allocate_compact, compact_t
    use kinds, only: big, dp, eps, is_finite
    use lapack, only: lapack_t
@@ -13,6 +14,7 @@ module lbfgsb
    implicit none
    private
    public :: lbfgsb_t, allocate_lbfgsb, run_lbfgsb, add_pair, find_direction, least_norm
+   public :: project_gradient
 
    !> All the memory that a run needs. It can be used for any number of runs.
    type :: lbfgsb_t
@@ -117,10 +119,11 @@ contains
          end if
       end subroutine search
 
-      !> The squared norm of the projected gradient.
+      !> The squared norm of the projected gradient. Overwrites the search direction.
       real(dp) function projected_norm()
          if (self%bounded) then
-            projected_norm = least_squared_norm(n, g, x, lower, upper)
+            call project_gradient(n, g, x, lower, upper, self%d)
+            projected_norm = sum(self%d**2)
          else
             projected_norm = dot(n, g, g)
          end if
@@ -163,24 +166,17 @@ contains
    elemental real(dp) function least_norm(g, x, lower, upper)
       real(dp), intent(in) :: g, x, lower, upper
 
-      real(dp) :: below, above
-
-      below = x - lower
-      above = upper - x
-      least_norm = merge(0.0_dp, g, merge(below, above, g > 0) <= 0)
+      least_norm = merge(0.0_dp, g, room_to_descend(g, x, lower, upper) <= 0)
    end function least_norm
 
-   pure real(dp) function least_squared_norm(n, g, x, lower, upper) result(total)
-      integer, intent(in) :: n
+   !> r <- `least_norm` of each entry, in a loop that is vectorised.
+   pure subroutine project_gradient(n, g, x, lower, upper, r)
+      integer, value, intent(in) :: n
       real(dp), intent(in) :: g(n), x(n), lower(n), upper(n)
+      real(dp), intent(out) :: r(n)
 
-      integer :: i
-
-      total = 0
-      do i = 1, n
-         total = total + least_norm(g(i), x(i), lower(i), upper(i))**2
-      end do
-   end function least_squared_norm
+      r = least_norm(g, x, lower, upper)
+   end subroutine project_gradient
 
    !> The largest t, at least 1, for which x + t d stays in the box.
    pure real(dp) function longest_step(n, x, d, lower, upper) result(t)

@@ -124,7 +124,7 @@ contains
          real(dp), intent(in) :: step
 
          if (present(lower)) then
-            x_new = step_within(x, step*d, lower, upper)
+            call move_within(n, x, step, d, lower, upper, x_new)
          else
             x_new = x + step*d
          end if
@@ -142,6 +142,16 @@ contains
       step_within = merge(lower, x + step, (1 + 4*eps)*step <= lower - x)
       step_within = merge(upper, step_within, (1 + 4*eps)*step >= upper - x)
    end function step_within
+
+   !> A routine of its own, so that the loop is vectorised.
+   pure subroutine move_within(n, x, t, d, lower, upper, x_new)
+      integer, value, intent(in) :: n
+      real(dp), value, intent(in) :: t
+      real(dp), intent(in) :: x(n), d(n), lower(n), upper(n)
+      real(dp), intent(out) :: x_new(n)
+
+      x_new = step_within(x, t*d, lower, upper)
+   end subroutine move_within
 
    !> A longer step, from the secant of the slopes at two points of descent.
    pure real(dp) function extrapolate(a, b) result(t)
