@@ -54,6 +54,7 @@ fortran_sources = files(
   'qp/affine_kkt.f90',
   'qp/affine_solve.f90',
   'qp/affine_solver.f90',
+  'qp/border.f90',
   'qp/central_path.f90',
   'qp/dense_system.f90',
   'qp/engine.f90',

@@ -2,7 +2,7 @@
 module matrices
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_pointer, c_int, c_int64_t, &
       c_null_ptr, c_ptr
-   use kinds, only: dp
+   use kinds, only: dp, is_finite
    use lapack, only: add_block_product, lapack_t
    use vectors, only: dot, magnitude_dot
    implicit none
@@ -10,7 +10,7 @@ module matrices
    public :: matrix_t, dense_matrix, is_sparse, sparse_entries
    public :: multiply, add_transposed, multiply_magnitudes, row_norms
    public :: multiply_both, add_transposed_magnitudes, row_t, row_of, column_of, copy_row
-   public :: diagonal_entry
+   public :: diagonal_entry, has_finite_entries
 
    type, bind(c) :: matrix_t
       integer(c_int) :: rows, columns
@@ -225,6 +225,23 @@ contains
          diagonal_entry = row%values(i)
       end if
    end function diagonal_entry
+
+   logical function has_finite_entries(a)
+      type(matrix_t), intent(in) :: a
+
+      integer, pointer, contiguous :: starts(:), indices(:)
+      real(dp), pointer, contiguous :: values(:), entries(:, :)
+
+      has_finite_entries = .true.
+      if (a%rows == 0) return
+      if (is_sparse(a)) then
+         call sparse_entries(a, starts, indices, values)
+         has_finite_entries = all(is_finite(values))
+      else
+         call dense_entries(a, entries)
+         has_finite_entries = all(is_finite(entries))
+      end if
+   end function has_finite_entries
 
    !> x <- x + |A|'|y|.
    subroutine add_transposed_magnitudes(a, y, x)

@@ -6,6 +6,7 @@
 !> M is symmetric for a QP. Arrays of size n + m hold the variables first and then the rows, so
 !> a point is v = (x, y). The data keep the user's units; scaling is a metric.
 module affine
+   use border, only: add_border_product, border_t
    use kinds, only: dp
    use lapack, only: lapack_t
    use matrices, only: matrix_t, multiply, multiply_both
@@ -17,6 +18,7 @@ module affine
       integer :: n, m
       type(lapack_t) :: library
       type(matrix_t) :: matrix, rows     !! M and A. If M is sparse, so is A
+      type(border_t) :: border           !! a term of low rank that counts as part of M
       logical :: symmetric = .true.
       logical :: monotone = .true.       !! that is known, so a wrong pivot can only be rounding
       logical :: is_zero = .false.       !! M is, or is to be taken as, zero
@@ -87,6 +89,7 @@ contains
             product(:n) = 0
          else
             call multiply(self%library, self%matrix, v(:n), product(:n))
+            if (self%border%half > 0) call add_border_product(self%border, n, v, product)
          end if
          call multiply_both(self%library, self%rows, v(:n), v(n + 1:), product(n + 1:), product(:n))
       end associate

@@ -12,7 +12,8 @@ module central_path
    use path_point, only: direction_t, gather_multipliers, mean_product, path_t
    implicit none
    private
-   public :: predict, correct, extrapolate, factorise_path
+   public :: predict, correct, extrapolate, factorise_path, factorise_barriers, find_direction
+   public :: exchange
 
    integer, parameter :: max_correctors = 3
    !> The limit on the centring parameter. For a step below `short_step`, the fraction to the
@@ -30,13 +31,7 @@ contains
       logical, intent(in) :: refined !! its end is to be tested
       integer, intent(out) :: status
 
-      integer :: k
-
-      self%theta = 0
-      do k = 1, self%inequalities
-         self%theta(self%component(k)) = self%theta(self%component(k)) + self%z(k)/self%t(k)
-      end do
-      call factorise_path(self, problem, system, timer, status)
+      call factorise_barriers(self, problem, system, timer, status)
       if (status /= 0) return
       self%target = 0
       call find_direction(self, problem, system, timer, merge(1.0e-2_dp, 0.0_dp, refined), &
@@ -149,6 +144,23 @@ contains
       end associate
    end subroutine extrapolate
 
+   !> Factorises with the barrier terms z / t of the present point.
+   subroutine factorise_barriers(self, problem, system, timer, status)
+      type(path_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      type(system_t), intent(inout) :: system
+      type(timer_t), intent(inout) :: timer
+      integer, intent(out) :: status
+
+      integer :: k
+
+      self%theta = 0
+      do k = 1, self%inequalities
+         self%theta(self%component(k)) = self%theta(self%component(k)) + self%z(k)/self%t(k)
+      end do
+      call factorise_path(self, problem, system, timer, status)
+   end subroutine factorise_barriers
+
    subroutine factorise_path(self, problem, system, timer, status)
       type(path_t), intent(in) :: self
       type(affine_t), intent(in) :: problem
@@ -180,7 +192,7 @@ contains
       type(direction_t), intent(inout) :: step
       integer, intent(out) :: status
 
-      real(dp) :: enough, error, primal, dual
+      real(dp) :: enough, primal, dual
       integer :: j, k
 
       associate (n => problem%n, work => self%work, t => self%t, z => self%z)
@@ -195,7 +207,7 @@ contains
          step%v(n + 1:) = -self%residual(n + 1:) - work(n + 1:)/max(self%theta(n + 1:), 1/big)
          enough = accuracy*max(self%primal_error, self%dual_error, self%mu/self%extent)
          call solve_system(system, problem, timer, step%v, merge(1.0e-2_dp, 1.0_dp, accuracy &
-               > 0), error, status, enough)
+               > 0), step%error, status, enough)
          work(:n) = step%v(:n)
          work(n + 1:) = (step%v(n + 1:) - work(n + 1:))/max(self%theta(n + 1:), 1/big)
          primal = 1

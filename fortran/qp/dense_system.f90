@@ -9,7 +9,7 @@ module dense_system
    use lapack, only: add_gram, factorise_general
    use matrices, only: add_transposed, copy_row, multiply
    use outcomes, only: out_of_memory
-   use panels, only: factorise_panel, pivots_t
+   use panels, only: factorise_panel, pivots_t, substitute_panel
    use vectors, only: dot
    implicit none
    private
@@ -202,7 +202,7 @@ contains
             self%x(i) = u(self%component(i))
          end do
          if (problem%symmetric) then
-            call substitute_symmetric(self%size, self%a, self%d, self%x)
+            call substitute_panel(self%size, self%a, self%d, self%x)
          else
             call substitute_transposed(self%size, self%a, self%pivots, self%x)
          end if
@@ -215,21 +215,6 @@ contains
          u(n + 1:) = merge(self%row_weight*(rows - u(n + 1:)), u(n + 1:), self%row_weight > 0)
       end associate
    end subroutine solve_dense
-
-   pure subroutine substitute_symmetric(k, l, d, x)
-      integer, intent(in) :: k
-      real(dp), intent(in) :: l(k, k), d(k)
-      real(dp), intent(inout) :: x(k)
-
-      integer :: j
-
-      do j = 1, k - 1
-         x(j + 1:) = x(j + 1:) - x(j)*l(j + 1:, j)
-      end do
-      do j = k, 1, -1
-         x(j) = x(j)/d(j) - dot(k - j, l(j + 1:, j), x(j + 1:))
-      end do
-   end subroutine substitute_symmetric
 
    !> Solves with the transpose of the matrix that LAPACK factorised.
    pure subroutine substitute_transposed(k, a, pivots, x)

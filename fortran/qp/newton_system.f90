@@ -8,6 +8,8 @@
 !> Refinement against the true matrix takes that static regularisation out again.
 module newton_system
    use affine, only: affine_t, multiply_saddle
+   use border, only: column_of_border, complement_t, correct_for_border, factorise_complement, &
+                     reserve_complement
    use dense_system, only: dense_system_t, factorise_dense, solve_dense
    use host, only: timer_t
    use kinds, only: dp, eps, is_finite
@@ -35,7 +37,9 @@ module newton_system
       !> the part of the regularisation that each component gets
       real(dp), allocatable :: regularisation_factor(:)
       real(dp) :: regularisation = first_regularisation, next_regularisation = first_regularisation
-      logical :: indefinite                !! M + A' diag(1/d) A was seen to be so
+      !> The inertia is wrong: there are more negative pivots than rows, so M + A' diag(1/d) A is
+      !> not positive definite.
+      logical :: indefinite
       integer :: factorisations = 0
       logical :: sparse, current = .false. !! the factors are those of `regularised`
       real(dp), allocatable :: diagonal(:) !! the diagonal of M
@@ -43,6 +47,7 @@ module newton_system
       real(dp), allocatable :: directions(:, :), images(:, :)
       type(dense_system_t) :: dense
       type(sparse_system_t) :: entries
+      type(complement_t) :: complement
    end type system_t
 
 contains
@@ -111,8 +116,40 @@ contains
                               rule, timer, status)
          self%indefinite = self%dense%negative > 0
       end if
+      if (status == 0 .and. has_border(problem)) call eliminate_border(self, problem, status)
       self%current = status == 0
    end subroutine factorise
+
+   pure logical function has_border(problem)
+      type(affine_t), intent(in) :: problem
+
+      has_border = problem%border%half > 0 .and. .not. problem%is_zero
+   end function has_border
+
+   !> Solves with each column of the border, unless the inertia is already wrong.
+   subroutine eliminate_border(self, problem, status)
+      type(system_t), intent(inout) :: self
+      type(affine_t), intent(in) :: problem
+      integer, intent(out) :: status
+
+      logical :: keeps_inertia
+      integer :: i
+
+      call reserve_complement(self%complement, problem%border, problem%n + problem%m, status)
+      if (status /= 0 .or. self%indefinite) return
+      do i = 1, 2*problem%border%half
+         associate (v => self%residual, n => problem%n)
+            v(:n) = merge(problem%border%u(:, column_of_border(problem%border, i)), 0.0_dp, &
+                          self%in_system(:n))
+            v(n + 1:) = 0
+            call substitute_factors(self%entries, self%dense, self%sparse, problem, v)
+            self%complement%solved(:, i) = v
+         end associate
+      end do
+      call factorise_complement(self%complement, problem%border, problem%library, problem%n, &
+                                keeps_inertia)
+      self%indefinite = .not. keeps_inertia
+   end subroutine eliminate_border
 
    !> Overwrites the right side u with the solution. That is refined until its scaled residual is
    !> at most `goal` of the right side's and at most `bound`, or stops falling. `error` is the
@@ -233,12 +270,24 @@ contains
       type(affine_t), intent(in) :: problem
       real(dp), intent(inout) :: u(problem%n + problem%m)
 
-      if (self%sparse) then
-         call solve_sparse(self%entries%factor, problem%library, u)
-      else
-         call solve_dense(self%dense, problem, u)
-      end if
+      call substitute_factors(self%entries, self%dense, self%sparse, problem, u)
+      if (.not. has_border(problem) .or. self%indefinite) return
+      call correct_for_border(self%complement, problem%border, problem%n, u)
    end subroutine substitute
+
+   subroutine substitute_factors(entries, dense, sparse, problem, u)
+      type(sparse_system_t), intent(inout) :: entries
+      type(dense_system_t), intent(inout) :: dense
+      logical, intent(in) :: sparse
+      type(affine_t), intent(in) :: problem
+      real(dp), intent(inout) :: u(problem%n + problem%m)
+
+      if (sparse) then
+         call solve_sparse(entries%factor, problem%library, u)
+      else
+         call solve_dense(dense, problem, u)
+      end if
+   end subroutine substitute_factors
 
    !> image <- the matrix times u, as a scaled residual.
    subroutine multiply_scaled(self, problem, u, image)

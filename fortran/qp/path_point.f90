@@ -14,6 +14,7 @@ module path_point
    type :: direction_t
       real(dp), allocatable :: v(:), t(:), z(:)
       real(dp) :: primal, dual !! the lengths, up to 1, at which t and z reach zero
+      real(dp) :: error        !! the relative residual of its solve
    end type direction_t
 
    type :: path_t

@@ -2,9 +2,10 @@
 module panels
    use kinds, only: dp
    use lapack, only: lapack_t, multiply_transposed
+   use vectors, only: dot
    implicit none
    private
-   public :: pivots_t, checked_pivot, factorise_panel
+   public :: pivots_t, checked_pivot, factorise_panel, substitute_panel
 
    type :: pivots_t
       logical :: signed = .true. !! each pivot must have the sign of its floor
@@ -93,5 +94,21 @@ contains
          end do
       end do
    end subroutine factorise_columns
+
+   !> Overwrites x with the solution of L D L' x = x, for a square panel.
+   pure subroutine substitute_panel(k, l, d, x)
+      integer, intent(in) :: k
+      real(dp), intent(in) :: l(k, k), d(k)
+      real(dp), intent(inout) :: x(k)
+
+      integer :: j
+
+      do j = 1, k - 1
+         x(j + 1:) = x(j + 1:) - x(j)*l(j + 1:, j)
+      end do
+      do j = k, 1, -1
+         x(j) = x(j)/d(j) - dot(k - j, l(j + 1:, j), x(j + 1:))
+      end do
+   end subroutine substitute_panel
 
 end module panels
