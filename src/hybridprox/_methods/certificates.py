@@ -155,18 +155,20 @@ def recession(
         d: Array = kept / abs(kept).max()
         if is_blocked(region.linear @ d, size @ abs(d), lower, upper):
             continue
-        steps = _ray_steps(x, scale, d)
+        steps = _ray_steps(x, scale, d, float(abs(kept).max()))
         if keeps_falling(d, steps) and _rows_never_worsen(region, x, d, steps):
             return d
     return None
 
 
-def _ray_steps(x: Array, scale: Array, d: Array) -> list[float]:
-    """Step lengths from the size of x outwards. The scale may have grown along the ray."""
+def _ray_steps(x: Array, scale: Array, d: Array, distance: float) -> list[float]:
+    """Step lengths from the size of x outwards. The scale may have grown along the ray, or have
+    collapsed at a singular point, so they also go far beyond x and the iterates' own distance."""
     unit = 1 / float(abs(d / scale).max())
     size = max(float(abs(x / scale).max()), 1.0) * unit
-    steps = [min(size, 1 / float(abs(d / np.maximum(abs(x), 1)).max()))]
-    while steps[-1] < max(RAY_LENGTH * unit, 1e6 * size):
+    unscaled = 1 / float(abs(d / np.maximum(abs(x), 1)).max())
+    steps = [min(size, unscaled)]
+    while steps[-1] < max(RAY_LENGTH * unit, 1e6 * max(size, unscaled), 1e2 * distance):
         steps.append(1e2 * steps[-1])
     return steps
 
