@@ -24,6 +24,8 @@ LEAST_THIRD, MOST_THIRD = 10.0, 1000.0
 LARGEST_CHANGE, MAX_TRIES = 1e3, 9
 #: A variable that changes no value gets this many longer steps.
 FLAT_TRIES = 2
+#: Noise above this part of a value is measured again on every shorter line.
+SUSPECT_NOISE = 1e-4
 #: The step of a forward difference, as a part of a central one.
 FORWARD_SHARE = 1 / 300
 
@@ -108,8 +110,8 @@ class Differences:
         """The best estimate at x. Renews the steps, and sets `noise` for each value, and `errors`,
         `second_derivatives` and `slope_changes` (their product with the step) by entry."""
         self.forward, is_first = False, self.steps is None
+        guess = self.first_steps or (lambda x: self.precision ** (1 / 3) * _sizes(x))
         if is_first:
-            guess = self.first_steps or (lambda x: self.precision ** (1 / 3) * _sizes(x))
             self._guess = np.array(guess(x), float)
             self.steps = self._guess.copy()
             self._jacobian, self.errors, self.second_derivatives, self.slope_changes = np.zeros(
@@ -117,10 +119,12 @@ class Differences:
             )
         elif np.array_equal(x, self._calibrated_at):
             return self._calibrated.copy()
+        assert self.steps is not None
+        # Steps that were found far out would take the function's own variation here for noise.
+        np.minimum(self.steps, LARGEST_CHANGE * guess(x), out=self.steps)
         with np.errstate(all="ignore"):
             self._begin(x, value)
             self._measure_noise()
-            assert self.steps is not None
             before, noise = self.steps.copy(), self.noise
             self._search(self._free)
             change = self.steps[self._free] / before[self._free]
@@ -296,7 +300,9 @@ class Differences:
                 table = np.array([value, *map(self.function, points)])
             level = np.sqrt((np.diff(table, 4, axis=0) ** 2).mean(axis=0) / comb(8, 4))
             level = np.where(level > 0, level, np.where(np.isfinite(level), found, np.inf))
-            falling = (level < found / 30) & (level > 30 * rounding)
+            # Beside a logarithm's pole the level stays high, on any line longer than the distance.
+            is_high = level > SUSPECT_NOISE * abs(value)
+            falling = ((level < found / 30) | is_high) & (level > 30 * rounding)
             found = np.where(
                 level < found / 30, level, np.maximum(found, np.minimum(level, 3 * found))
             )
