@@ -35,12 +35,31 @@ contains
       type(start_t), intent(inout) :: s
       real(dp), intent(in) :: y(s%m)
 
+      call follow_multipliers(self, s, y)
       self%f = s%progress%f
       self%x = s%x_trial
       self%gradient = s%gradient
       self%y = y
       if (s%m_nonlinear > 0) call transposed_product(s, self%y, self%jty, nonlinear_only=.true.)
    end subroutine store_iterate
+
+   !> The estimates are of the Lagrangian with the previous multipliers. If those have collapsed, so
+   !> may its Hessian and its noise, which would else excuse any residual.
+   pure subroutine follow_multipliers(self, s, y)
+      type(history_t), intent(in) :: self
+      type(start_t), intent(inout) :: s
+      real(dp), intent(in) :: y(s%m)
+
+      real(dp) :: before, now
+
+      associate (k => s%m_nonlinear)
+         before = maxval(abs(self%y(:k))*s%row_scale(:k))
+         now = 2*max(maxval(abs(y(:k))*s%row_scale(:k)), maxval(abs(s%gradient)*s%scale))
+      end associate
+      if (.not. now < before) return
+      s%hessian_terms = (now/before)*s%hessian_terms
+      s%noise = (now/before)*s%noise
+   end subroutine follow_multipliers
 
    !> Updates the estimates from the step to the trial point, which is a new iterate with the
    !> multipliers y. Then stores that as the previous iterate.
