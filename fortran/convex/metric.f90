@@ -10,7 +10,7 @@ module metric
    use starts, only: jacobian_norms, start_t
    implicit none
    private
-   public :: set_metric, guess_scales
+   public :: set_metric, guess_scales, is_out_of_date
 
    !> A scale factor is replaced only when it is off by this factor, so that the metric settles.
    real(dp), parameter :: hysteresis = 3
@@ -62,6 +62,30 @@ contains
          if (start%settings%known_optimum == 0) where (start%hard > 0) start%c = infinite_penalty
       end associate
    end subroutine set_metric
+
+   !> Whether the gradient of f or of a violated row is now far from the size that the scaling gives
+   !> it, as happens on the way from a distant start.
+   logical function is_out_of_date(start, norms)
+      type(start_t), intent(inout) :: start
+      real(dp), intent(out) :: norms(start%m) !! scratch
+
+      real(dp) :: kappa
+
+      associate (progress => start%progress, k => start%m_nonlinear)
+         kappa = max(maxval(abs(start%gradient)*start%scale)/progress%length, progress%curvature)
+         call jacobian_norms(start, .false., norms)
+         is_out_of_date = is_far(kappa, progress%kappa) .or. &
+                          any(is_far(norms(:k), start%row_scale(:k)) .and. &
+                              (start%g(:k) > start%row_upper(:k) .or. &
+                               start%g(:k) < start%row_lower(:k)))
+      end associate
+   end function is_out_of_date
+
+   elemental logical function is_far(measured, factor)
+      real(dp), intent(in) :: measured, factor
+
+      is_far = measured > 0 .and. min(measured, factor) < least_row_ratio*max(measured, factor)
+   end function is_far
 
    !> Updates length, kappa and row_scale. A change makes earlier KKT errors incomparable.
    subroutine update_scale_factors(start, rescaled, norms)
