@@ -29,7 +29,7 @@ SIGNATURES = {
     ),
     "minimize": (
         "fun, x0, args=(), method='hybrid', jac=None, hess=None, hessp=None, bounds=None, "
-        f"constraints=(), {COMMON}, *, y0=None"
+        f"constraints=(), {COMMON}, *, y0=None, hess_sparsity=None"
     ),
     "minimize_many": f"problem, starts, *, method='hybrid', {COMMON}, y0=None, threads=None",
     "read_mps": "path, *, max_bytes=268435456, relax=False",

@@ -7,7 +7,8 @@ module host
    private
    public :: host_t, timer_t, request_from_host, is_aborted, new_timer, check_timer, is_halted, fits
    public :: request_evaluate, request_transposed, request_row_norms, request_hessian
-   public :: request_product, request_calibrate, request_report
+   public :: request_product, request_calibrate, request_report, request_values
+   public :: request_derivatives, request_hessian_product
 
    enum, bind(c)
       enumerator :: request_poll = 0   !! give signal handlers a turn
@@ -20,6 +21,10 @@ module host
       enumerator :: request_calibrate
       enumerator :: request_memory     !! `available` <- the bytes that are free
       enumerator :: request_report     !! a step has ended, with the multipliers in input
+      !> the two parts of request_evaluate
+      enumerator :: request_values, request_derivatives
+      !> output <- the omitted part of the Hessian times p, where input is p and then y
+      enumerator :: request_hessian_product
    end enum
 
    type, bind(c) :: host_t

@@ -1,21 +1,26 @@
 !> One subproblem of one start, from its first evaluation to its outcome.
 module inner_solve
    use, intrinsic :: iso_c_binding, only: c_loc
+   use barrier, only: allocate_barrier, barrier_t, run_barrier
+   use barrier_point, only: bound_push, max_pushes, move_inside, push_at
    use gradient_differences, only: estimate_gradient_noise
    use history, only: store_iterate
    use host, only: request_calibrate, request_from_host
    use incumbent, only: is_solution, no_incumbent
-   use kinds, only: big, dp
+   use kinds, only: big, dp, is_finite
    use lbfgsb_solver, only: allocate_lbfgsb_solver, lbfgsb_solver_t, minimise_by_lbfgsb
-   use metric, only: guess_scales
-   use newton, only: allocate_newton, newton_t, run_newton
-   use newton_setup, only: prepare_newton
+   use matrices, only: has_finite_entries
+   use metric, only: guess_scales, set_metric
+   use model, only: allocate_model, model_t
+   use newton_scaling, only: scale_for_newton
    use optimality, only: meets_known_optimum
    use outcomes, only: accepted, not_finite, solved, unaccepted
-   use records, only: inner_lbfgsb
-   use starts, only: transposed_product
+   use records, only: inner_lbfgsb, inner_sqp, operator_jacobian
+   use sqp, only: allocate_sqp, mark_hard_rows, run_sqp, sqp_t
+   use starts, only: jacobian_of, start_t, transposed_product
    use subproblem, only: allocate_subproblem, call_functions, check_limits, &
       set_up_phi, subproblem_t, test_acceptance, test_kkt
+   use vectors, only: one_norm
    implicit none
    private
    public :: worker_t, allocate_worker, solve_subproblem
@@ -24,7 +29,9 @@ module inner_solve
    type :: worker_t
       type(subproblem_t) :: phi
       type(lbfgsb_solver_t) :: lbfgsb
-      type(newton_t) :: newton
+      type(model_t) :: qp
+      type(sqp_t) :: sqp
+      type(barrier_t) :: barrier
       real(dp) :: value
       real(dp), allocatable :: x(:), gradient(:), jty(:), y(:)
    end type worker_t
@@ -43,8 +50,14 @@ contains
          self%phi%wolfe = s%settings%wolfe
          if (s%settings%inner == inner_lbfgsb) then
             call allocate_lbfgsb_solver(self%lbfgsb, s, status)
+            return
+         end if
+         call allocate_model(self%qp, s, status)
+         if (status /= 0) return
+         if (s%settings%inner == inner_sqp) then
+            call allocate_sqp(self%sqp, s%n, s%m, status)
          else
-            call allocate_newton(self%newton, s, status)
+            call allocate_barrier(self%barrier, s%n, s%m, status)
          end if
       end associate
    end subroutine allocate_worker
@@ -68,11 +81,15 @@ contains
          phi%unverified = no_incumbent
          first = progress%minimizations == 0
          self%x = s%x_trial
+         phi%history%y = s%y_trial
          if (s%settings%restart /= 0 .and. s%settings%proximal /= 0 .and. .not. first) then
             self%x = min(max(s%x, s%lower), s%upper)
          end if
          if (first .or. s%settings%restart /= 0) call call_functions(phi, self%x)
-         if (first .and. s%settings%known_optimum == 0 .and. .not. phi%halted) call test_start(self)
+         if (first .and. s%settings%known_optimum == 0 .and. .not. phi%halted) then
+            call leave_singular_bounds(self)
+            if (.not. phi%halted) call test_start(self)
+         end if
          if (phi%outcome == unaccepted .and. s%settings%only_test == 0) then
             error_before = progress%kkt_error
             if (s%settings%inner == inner_lbfgsb) then
@@ -101,6 +118,36 @@ contains
       end associate
    end subroutine accept_if_slow
 
+   !> A logarithm or a pole at a bound is not finite there, so such a start is moved just inside;
+   !> less far, if the functions overflow there.
+   subroutine leave_singular_bounds(self)
+      type(worker_t), intent(inout) :: self
+
+      integer :: attempt
+
+      associate (phi => self%phi, s => self%phi%start, x0 => self%gradient)
+         if (s%settings%only_test /= 0) return
+         x0 = s%x_trial
+         do attempt = 0, max_pushes - 1
+            if (is_finite_here(s) .or. phi%halted) return
+            where (x0 <= s%lower .or. x0 >= s%upper) self%x = &
+               move_inside(x0, s%lower, s%upper, max(abs(x0), 1.0_dp), push_at(attempt, bound_push))
+            if (all(abs(self%x - s%x_trial) <= 0)) return
+            call call_functions(phi, self%x)
+            s%x = s%x_trial
+         end do
+      end associate
+   end subroutine leave_singular_bounds
+
+   logical function is_finite_here(s)
+      type(start_t), intent(in) :: s
+
+      is_finite_here = is_finite(s%progress%f + one_norm(s%n, s%gradient) + one_norm(s%m, s%g))
+      if (is_finite_here .and. s%problem%jacobian_form /= operator_jacobian) then
+         is_finite_here = has_finite_entries(jacobian_of(s))
+      end if
+   end function is_finite_here
+
    !> Initialises the scaling and the best point, and tests whether x0 is a solution already.
    subroutine test_start(self)
       type(worker_t), intent(inout) :: self
@@ -124,6 +171,7 @@ contains
             call estimate_gradient_noise(phi, self%y)
             if (.not. phi%halted) call test_trial(self, verify=s%problem%estimated /= 0)
          end if
+         if (is_solution(progress%best, s%settings%tol) .and. .not. phi%halted) phi%outcome = solved
          if (progress%residuals%primal <= s%settings%tol) progress%feasible_f = progress%f
       end associate
    end subroutine test_start
@@ -133,16 +181,32 @@ contains
       logical, intent(in) :: first
 
       logical :: rescaled
-      integer :: iterations
 
-      associate (phi => self%phi, s => self%phi%start)
-         call prepare_newton(self%newton, phi, first, rescaled)
-         if (phi%outcome == unaccepted) call set_up_phi(phi, rescaled, self%value, self%gradient)
+      associate (phi => self%phi, s => self%phi%start, qp => self%qp)
+         qp%y = merge(s%y, 0.0_dp, is_finite(merge(s%row_upper, s%row_lower, s%y > 0)))
+         qp%is_loaded = .false.
+         call scale_for_newton(qp, phi, first, rescaled)
+         self%y = qp%y
          if (phi%outcome /= unaccepted) return
-         call store_iterate(phi%history, s, self%newton%lambda)
-         call run_newton(self%newton, phi, self%value, self%gradient, iterations)
-         s%progress%inner_iterations = s%progress%inner_iterations + iterations
-         self%y = self%newton%lambda
+         if (s%settings%inner == inner_sqp) call mark_hard_rows(phi)
+         phi%y_hard = qp%y
+         if (s%settings%moving_centre == 0) then
+            call set_up_phi(phi, rescaled, self%value, self%gradient)
+            if (phi%outcome /= unaccepted) return
+         else
+            call set_metric(s, rescaled, phi%row_scratch)
+            phi%penalty = 0
+         end if
+         qp%memory%sigma = merge(s%progress%kappa, 0.0_dp, qp%engine%problem%border%capacity > 0)
+         qp%memory%newest = 0
+         qp%engine%problem%border%half = 0
+         call store_iterate(phi%history, s, qp%y)
+         if (s%settings%inner == inner_sqp) then
+            call run_sqp(self%sqp, qp, phi, self%gradient)
+         else
+            call run_barrier(self%barrier, qp, phi)
+         end if
+         self%y = qp%y
       end associate
    end subroutine minimise_by_newton
 
@@ -153,7 +217,7 @@ contains
       logical :: passed
 
       associate (phi => self%phi, s => self%phi%start)
-         call test_acceptance(phi, self%gradient)
+         if (s%settings%moving_centre == 0) call test_acceptance(phi, self%gradient)
          passed = phi%outcome == accepted
          if (.not. passed) s%r = 0
          if (s%settings%known_optimum /= 0) then
@@ -161,6 +225,7 @@ contains
             return
          end if
          if (phi%outcome /= solved) call test_trial(self, verify=.false.)
+         if (phi%outcome == unaccepted .and. is_solution(s%progress%best, s%settings%tol)) return
          if (phi%outcome == unaccepted .and. s%progress%residuals%primal <= s%settings%tol) then
             call estimate_gradient_noise(phi, self%y)
             if (.not. phi%halted) call test_trial(self, verify=.false.)

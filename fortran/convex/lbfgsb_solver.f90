@@ -51,7 +51,7 @@ contains
 
       associate (s => phi%start, progress => phi%start%progress)
          before = progress
-         may_repeat = s%m > 0 .and. s%settings%raises_parameters /= 0
+         may_repeat = s%m > 0 .and. s%settings%adaptive /= 0
          may_repeat = may_repeat .and. (first .or. before%distance_growth <= divergence_limit)
          if (may_repeat) self%first_point = s%x_trial
          do attempt = 0, max_restarts

@@ -12,7 +12,7 @@ module records
    private
    public :: problem_t, settings_t, progress_t
    public :: dense_jacobian, sparse_jacobian, operator_jacobian
-   public :: inner_lbfgsb, inner_bfgs, inner_hessian
+   public :: inner_lbfgsb, inner_sqp, inner_interior_point
 
    !> Where the Jacobian of the nonlinear rows is.
    enum, bind(c)
@@ -21,9 +21,9 @@ module records
       enumerator :: operator_jacobian  !! with the host, which gives its products
    end enum
 
-   !> The inner solver, and the Hessian of its model.
+   !> The inner solver.
    enum, bind(c)
-      enumerator :: inner_lbfgsb = 0, inner_bfgs, inner_hessian
+      enumerator :: inner_lbfgsb = 0, inner_sqp, inner_interior_point
    end enum
 
    !> Minimise f(x) subject to row_lower <= g(x) <= row_upper and lower <= x <= upper.
@@ -34,9 +34,12 @@ module records
       integer(c_int) :: estimated              !! some derivatives are finite differences
       integer(c_int) :: has_diagonal           !! the differences of f also give `hessian_diagonal`
       integer(c_int) :: keep_feasible          !! no evaluation may violate a hard row
+      integer(c_int) :: has_hessian            !! the host gives all or part of the Lagrangian's
+      integer(c_int) :: has_products           !! and products with the rest
       type(c_funptr) :: objective, constraints !! null: the host evaluates both
       type(c_ptr) :: user_data
       type(c_ptr) :: lower, upper              !! of the variables, then of the rows
+      type(c_ptr) :: is_omitted               !! 1 for f and each row whose Hessian it omits
       real(dp) :: precision                    !! relative rounding error of the functions
       type(matrix_t) :: linear, jacobian, hessian
       type(host_t) :: host
@@ -50,7 +53,7 @@ module records
       integer(c_int) :: unit_step     !! the first step of L-BFGS-B has length 1
       integer(c_int) :: scaled        !! c and gamma refer to the scaled problem
       integer(c_int) :: own_scales    !! the solver finds and revises the variables' scales
-      integer(c_int) :: raises_parameters !! Newton steps may raise c and gamma within a subproblem
+      integer(c_int) :: adaptive      !! the solver may change c and gamma
       integer(c_int) :: sparse        !! the Hessian and the Newton systems are sparse
       integer(c_int) :: known_optimum !! stop by the paper's test rather than by KKT residuals
       integer(c_int) :: test_every_iterate !! since a limit on time or evaluations may end the solve

@@ -2,13 +2,15 @@
 module starts
    use, intrinsic :: iso_c_binding, only: c_associated, c_f_pointer, c_f_procpointer, c_int, &
       c_loc, c_ptr
-   use host, only: request_evaluate, request_from_host, request_row_norms, request_transposed
+   use host, only: request_derivatives, request_evaluate, request_from_host, request_row_norms, &
+                   request_transposed, request_values
    use kinds, only: dp, infinity
    use matrices, only: add_transposed, dense_matrix, matrix_t, multiply, row_norms
    use records, only: operator_jacobian, problem_t, progress_t, settings_t, sparse_jacobian
    implicit none
    private
    public :: start_t, attach_problem, evaluate_functions, jacobian_of, transposed_product
+   public :: evaluate_values, evaluate_derivatives
    public :: jacobian_norms, objective_interface, constraints_interface
 
    !> Views of memory that the caller owns.
@@ -86,6 +88,28 @@ contains
    subroutine evaluate_functions(start)
       type(start_t), intent(inout) :: start
 
+      call evaluate(start, request_evaluate)
+   end subroutine evaluate_functions
+
+   !> Fills in f and g at x_trial. Compiled functions give their derivatives too.
+   subroutine evaluate_values(start)
+      type(start_t), intent(inout) :: start
+
+      call evaluate(start, request_values)
+   end subroutine evaluate_values
+
+   !> Completes `evaluate_values`.
+   subroutine evaluate_derivatives(start)
+      type(start_t), intent(inout) :: start
+
+      if (c_associated(start%problem%objective)) return
+      call request_from_host(start%problem%host, request_derivatives)
+   end subroutine evaluate_derivatives
+
+   subroutine evaluate(start, request)
+      type(start_t), intent(inout) :: start
+      integer, intent(in) :: request
+
       procedure(objective_interface), pointer :: objective
       procedure(constraints_interface), pointer :: constraints
 
@@ -101,14 +125,14 @@ contains
                call constraints(n, k, start%x_trial, start%g, start%jacobian, problem%user_data)
             end if
          else
-            call request_from_host(problem%host, request_evaluate)
+            call request_from_host(problem%host, request)
          end if
          if (start%m > k) then
             call multiply(problem%lapack, problem%linear, start%x_trial, start%g(k + 1:))
          end if
       end associate
       start%progress%evaluations = start%progress%evaluations + 1
-   end subroutine evaluate_functions
+   end subroutine evaluate
 
    !> The Jacobian of the nonlinear rows. Requires that it is not an operator.
    type(matrix_t) function jacobian_of(start)

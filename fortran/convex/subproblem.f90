@@ -27,6 +27,7 @@ module subproblem
    use vectors, only: magnitude_dot, one_norm
    implicit none
    private
+   public :: may_evaluate
    public :: subproblem_t, allocate_subproblem, check_limits, call_functions, assemble_phi
    public :: record_iterate, estimate_noise, test_kkt, test_acceptance, divergence_limit, halt
    public :: set_up_phi, end_step, phi_is_f
@@ -90,16 +91,23 @@ contains
       self%outcome = outcome
    end subroutine halt
 
-   !> Evaluates the problem at x, which becomes the trial point, unless a limit forbids it.
-   subroutine call_functions(self, x)
+   !> Halts if the time or the evaluations are used up.
+   logical function may_evaluate(self)
       class(subproblem_t), intent(inout) :: self
-      real(dp), intent(in) :: x(self%start%n)
 
       call check_limits(self)
       if (self%start%progress%evaluations >= self%start%settings%max_evaluations) then
          call halt(self, out_of_evaluations)
       end if
-      if (self%halted) return
+      may_evaluate = .not. self%halted
+   end function may_evaluate
+
+   !> Evaluates the problem at x, which becomes the trial point, unless a limit forbids it.
+   subroutine call_functions(self, x)
+      class(subproblem_t), intent(inout) :: self
+      real(dp), intent(in) :: x(self%start%n)
+
+      if (.not. may_evaluate(self)) return
       self%start%x_trial = x
       call evaluate_functions(self%start)
       if (is_aborted(self%start%problem%host)) call halt(self, aborted)

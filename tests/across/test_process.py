@@ -177,9 +177,9 @@ def test_memory_stays_flat():
 @pytest.mark.parametrize(
     "call",
     [
-        "hp.minimize(f, np.ones(10**5), jac=True, options={'inner': 'newton'})",
+        "hp.minimize(f, np.ones(10**5), jac=True, options={'inner': 'sqp'})",
         "hp.minimize(f, np.ones(10**6), jac=True, options={'memory': 900})",
-        "hp.minimize(f, np.ones(15000), jac=True, options={'inner': 'newton'})",
+        "hp.minimize(f, np.ones(15000), jac=True, options={'inner': 'sqp'})",
         "hp.solve_vi(np.sinh, np.ones(10**5))",
         "u = np.ones((10**5, 1)); stack = hp.StackedScenarios([[1]], u.T, [1e-4] * 10**4, U=u); "
         "hp.solve_svi(stack, [10**5])",

@@ -115,7 +115,7 @@ def test_assembly_takes_duplicates_stored_zeros_and_indices_changed_in_place():
 def test_a_pattern_is_found_from_a_start_where_the_hessian_vanishes(a, colours, is_known):
     (jac, hess), x = quartic(a), point(a.shape[1])
     case = Case(0 * x, jac, sparsity=sparse.tril(hess(x)) if is_known else None)
-    assert case.hessian.sparse and not case.hessian.unexplained.any()
+    assert case.hessian.sparse and not case.hessian.is_omitted.any()
     assert_close(case.at(x), hess(x))
     assert case.calls == colours
 
@@ -131,12 +131,13 @@ def test_products_give_the_exact_hessian(a):
 def test_a_dense_hessian_is_given_up_in_few_calls():
     (jac, hess), x = quartic(np.vstack([np.eye(N), np.ones(N)])), point()
     case = Case(x, jac)
-    assert case.hessian.is_empty and case.hessian.unexplained.tolist() == [1]
+    assert case.hessian.is_empty and case.hessian.is_omitted.tolist() == [1]
     assert case.objective.njev < 20
     row = NonlinearConstraint(np.sum, 0, 1, jac, lambda x, y: aslinearoperator(y[0] * hess(x)))
     hessian = Case(x, np.ones_like, [row]).hessian
-    assert hessian.has_products and hessian.by_products.tolist() == [0, 1]
-    assert_close(hessian.multiply(x, np.array([2.0]), x), 2 * hess(x) @ x, 1e-14)
+    assert hessian.has_products and hessian.is_omitted.tolist() == [0, 1]
+    product = hessian.multiply(x, np.array([2.0]), np.ones(N), jac(x)[None], np.ones(N), x)
+    assert_close(product, 2 * hess(x) @ x, 1e-14)
 
 
 def test_a_random_graph_is_refused_and_a_grid_is_not():
@@ -144,7 +145,7 @@ def test_a_random_graph_is_refused_and_a_grid_is_not():
     assert fills_badly(sparse.csr_array(edges.T @ edges, dtype=bool))
     assert not fills_badly(sparse.csr_array(plane.T @ plane, dtype=bool))
     case = Case(np.zeros(20000), quartic(edges)[0])
-    assert case.hessian.unexplained.tolist() == [1] and case.objective.njev < 20
+    assert case.hessian.is_omitted.tolist() == [1] and case.objective.njev < 20
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csc_array])
@@ -159,7 +160,7 @@ def test_each_source_is_used_estimated_or_left(convert):
         NonlinearConstraint(lambda x: x[0] ** 2, 0, 1),
     ]
     case, y = Case(0 * x, np.exp, rows, hess=lambda x: np.diag(np.exp(x))), point(N + 3) - 1
-    assert np.flatnonzero(case.hessian.unexplained).tolist() == [N + 1, N + 2]
+    assert np.flatnonzero(case.hessian.is_omitted).tolist() == [N + 1, N + 2]
     exact = np.diag(np.exp(x) + 2 * y[0]) + a[:-1].T * (6 * y[1:N] * (a[:-1] @ x)) @ a[:-1]
     for _ in range(5):
         assert_close(case.at(x, y), exact)
@@ -168,7 +169,7 @@ def test_each_source_is_used_estimated_or_left(convert):
 
 def test_a_constant_gradient_costs_nothing_until_it_changes():
     case = Case(np.zeros(N), lambda x: 1 + np.maximum(x - 2, 0))
-    assert case.hessian.is_empty and case.hessian.sparse and not case.hessian.unexplained.any()
+    assert not case.hessian.is_empty and case.hessian.sparse and not case.hessian.is_omitted.any()
     for _ in range(5):
         assert not case.at(point()).any() and case.calls == 0
     assert_close(case.at(2 + point()), np.eye(N))

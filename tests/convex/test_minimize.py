@@ -271,13 +271,17 @@ def test_newton_steps_take_over_from_a_slow_lbfgsb():
     assert problem.error(result.x) < 1e-4
     alone = hp.minimize(**problem.arguments(), options={"inner": "lbfgsb", "maxfev": result.nfev})
     assert not alone.success
-    assert (result.algorithm, alone.algorithm) == ("proximal SQP", "proximal L-BFGS-B")
+    assert (result.algorithm, alone.algorithm) == ("proximal interior-point", "proximal L-BFGS-B")
 
 
 @pytest.mark.parametrize("maxiter", [0, 100])
 @pytest.mark.parametrize(
     ("inner", "name"),
-    [("auto", "proximal SQP"), ("newton", "proximal SQP"), ("lbfgsb", "proximal L-BFGS-B")],
+    [
+        ("sqp", "proximal SQP"),
+        ("interior-point", "proximal interior-point"),
+        ("lbfgsb", "proximal L-BFGS-B"),
+    ],
 )
 def test_every_result_names_its_algorithm(inner, name, maxiter):
     options, start = {"inner": inner, "maxiter": maxiter}, np.zeros(3)

@@ -59,6 +59,8 @@ MAKERS = [
     _fresh(hp.solve_qp, EYE + sparse.csr_array(np.outer(Q > 0.8, Q > 0.8)), Q, **REGION),
     _minimize(),
     _minimize(options={"inner": "lbfgsb"}),
+    _minimize(options={"inner": "interior-point"}),
+    _minimize(hessp=lambda x, p: np.cosh(x - Q) * p + 1e-3 * p.sum()),
     _fresh(hp.minimize, _cosh, 0 * Q, jac=True, hess=lambda x: EYE, **REGION),
     _fresh(lambda: hp.minimize_many(PROBLEMS["HS43"], np.eye(4), threads=2)[-1]),
     *(

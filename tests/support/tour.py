@@ -41,7 +41,7 @@ for form in (np.eye, sparse.eye_array):
     results += [copy.copy(solver).solve(), *solver.solve_many(q=[target, -target], threads=1)]
 sparse_ball = NonlinearConstraint(ball.fun, -np.inf, 1, jac=lambda x: sparse.csr_array(2 * x[None]))
 results.append(hp.minimize(lambda x: np.cosh(x - target).sum(), target, constraints=sparse_ball))
-for inner in ("newton", "lbfgsb"):
+for inner in ("sqp", "interior-point", "lbfgsb"):
     options = {"inner": inner}
     results += hp.minimize_many(PROBLEMS["S284"], np.eye(15)[:2], options=options, threads=1)
     program = {"jac": lambda x: np.sinh(x - target), "bounds": box, "constraints": [rows, ball]}
@@ -50,6 +50,18 @@ for inner in ("newton", "lbfgsb"):
     )
     with contextlib.suppress(KeyError):
         hp.minimize(lambda x: {0: 1.0}[x[0]], 0 * target, **program, options=options)
+dense_hessian = {"jac": lambda x: x + x.sum() - target, "hessp": lambda x, p: p + p.sum()}
+for more, status in (
+    ([], hp.Status.SOLVED),
+    ([LinearConstraint(np.ones(n), 9)], hp.Status.INFEASIBLE),
+):
+    result = hp.minimize(
+        lambda x: (x @ x + x.sum() ** 2) / 2 - target @ x,
+        target,
+        **dense_hessian,
+        constraints=[ball, *more],
+    )
+    assert result.status is status
 for method in ("hybrid", "interior", "generalized"):
     results.append(
         hp.solve_vi(

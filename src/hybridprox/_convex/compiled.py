@@ -1,6 +1,7 @@
 """Programs given by C function pointers, which run without the GIL."""
 
 import ctypes
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from .._native.records import address
 from .._problem import checks
 from .._problem.region import Region, listed
 from .._problem.types import Array
+from .inner import Preference
 from .pointers import OBJECTIVE, ROWS, function_address, shared_data_address
 from .program import Program
-from .python_program import dense_newton_is_cheap, feasibility_program
+from .python_program import feasibility_program
 from .records import Inner
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
@@ -105,11 +107,13 @@ class CompiledProblem:
 class CompiledProgram(Program):
     """`region` may restate the problem's own, if it keeps the compiled rows first."""
 
-    def __init__(self, problem: CompiledProblem, inner: str, region: Region | None = None) -> None:
+    def __init__(
+        self, problem: CompiledProblem, preference: Preference, region: Region | None = None
+    ) -> None:
         region = region or problem._region
-        newton = inner == "newton" or (inner == "auto" and dense_newton_is_cheap(region))
-        super().__init__(region, Inner.BFGS if newton else Inner.LBFGSB)
-        self.problem = problem
+        inner, is_dense = preference.choose(region, self.derivatives)
+        super().__init__(region, inner, is_sparse=inner != Inner.LBFGSB and not is_dense)
+        self.problem, self._preference = problem, preference
         self.record.objective = problem._objective
         self.record.constraints = problem._rows
         self.record.user_data = problem._data
@@ -118,7 +122,9 @@ class CompiledProgram(Program):
         return self.problem.objective(x)[0]
 
     def restarted(self, x: Array, inner: str) -> Program:
-        return CompiledProgram(self.problem, inner) if inner else self
+        return (
+            CompiledProgram(self.problem, replace(self._preference, inner=inner)) if inner else self
+        )
 
     def without_objective(self, x: Array) -> Program:
         return feasibility_program(self.region, x)

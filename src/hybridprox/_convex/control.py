@@ -62,9 +62,8 @@ class Control:
             if batch.outcome.min() <= Outcome.UNACCEPTED:
                 may_fail = batch.progress["distance_growth"] > DIVERGENCE
                 if batch.program.inner != Inner.LBFGSB:
-                    # With c so large, a violation that is still large suggests infeasibility.
-                    is_accepted = batch.outcome == Outcome.ACCEPTED
-                    may_fail |= is_accepted & (batch.progress["primal"] > 1 / DIVERGENCE)
+                    # After Newton steps, a violation that is still large suggests infeasibility.
+                    may_fail |= batch.progress["primal"] > 1 / DIVERGENCE
                 for start in np.flatnonzero(may_fail & (batch.outcome <= Outcome.UNACCEPTED)):
                     seek_certificate(batch, int(start))
         elif batch.outcome[rows].min() <= Outcome.UNACCEPTED:

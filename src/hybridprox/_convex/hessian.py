@@ -13,7 +13,7 @@ from .._problem.hessian_patterns import read_sparsity, short_row_products
 from .._problem.region import Region
 from .._problem.types import Array, Matrix
 from .hessian_estimate import DISTANCES, Estimate, generic_step
-from .hessian_sources import GivenHessian, Gradients, Products
+from .hessian_sources import GivenHessian, Gradients, Products, combine_rows
 from .objective import Objective
 
 #: Dense algebra is the faster up to TINY variables, or if this share of the entries is nonzero.
@@ -24,7 +24,7 @@ class LagrangianHessian:
     """`sparsity` is the user's `hess_sparsity` or None, x is inside the bounds, and `scale` holds
     the variables' typical sizes.
 
-    A source whose first derivatives are finite differences stays unexplained even if the pattern
+    A source whose first derivatives are finite differences is omitted even if the pattern
     is given, since each colour would cost n calls and keep few digits.
     """
 
@@ -35,9 +35,10 @@ class LagrangianHessian:
         self._sparsity = None if sparsity is None else read_sparsity(sparsity, n)
         #: Whether the result is a CSR matrix, and not an ndarray.
         self.sparse = n > TINY
-        #: For f and then each row, 1 if its curvature is left out; and 1 if `multiply` has it.
-        #: A call updates both in place if it finds that a pattern is no longer sparse.
-        self.unexplained, self.by_products = np.zeros((2, 1 + region.m))
+        #: For f and then each row, 1 if its curvature is left out. A call updates it in place if it
+        #: finds that a pattern is no longer sparse.
+        self.is_omitted = np.zeros(1 + region.m)
+        self.has_been_nan = False
         self._weights = np.ones(1 + region.m)
         self._given: list[GivenHessian] = []
         self._estimates: list[Estimate] = []
@@ -55,11 +56,14 @@ class LagrangianHessian:
 
     @property
     def is_empty(self) -> bool:
-        return not self._given and all(estimate.is_zero for estimate in self._estimates)
+        """Whether no part is given or has a pattern, not even one of zeros that may fill in."""
+        return not self._given and all(each.colouring is None for each in self._estimates)
 
     @property
     def has_products(self) -> bool:
-        return bool(self.by_products.any())
+        """Whether some curvature is left out, and `multiply` has all of that."""
+        left = sum(np.count_nonzero(~estimate.has_pattern) for estimate in self._estimates)
+        return bool(0 < left == self.is_omitted.sum())
 
     def _add_objective(self, objective: Objective, point: Array) -> None:
         span = slice(0, 1)
@@ -67,7 +71,7 @@ class LagrangianHessian:
             name = "hessp" if objective.hess is None else "hess"
             self._add_given(name, lambda x, _: objective.raw_hessian(x), span, point, np.ones(1))
         elif objective.by_differences:
-            self.unexplained[span] = 1
+            self.is_omitted[span] = 1
         else:
             source = Gradients("jac", objective.gradient_only, span, lambda: objective.precision)
             self._estimates.append(Estimate(source, self.region, self._sparsity))
@@ -76,7 +80,7 @@ class LagrangianHessian:
         if rows.hess is not None:
             self._add_given(rows.hess_name, rows.raw_hessian, span, point, weights)
         elif rows.jac is None:
-            self.unexplained[span] = 1
+            self.is_omitted[span] = 1
         else:
             source = Gradients(rows.jac_name, rows.raw_jacobian, span, lambda: rows.precision)
             self._estimates.append(Estimate(source, self.region, self._sparsity))
@@ -103,7 +107,7 @@ class LagrangianHessian:
         """The rows come first, since f often couples the same variables as they do."""
         varying: list[Matrix] = []
         for estimate in reversed(self._estimates):
-            estimate.survey(x, scale)
+            estimate.sample(x, scale)
             guess = None
             if estimate.source.span.start == 0 and varying and self._sparsity is None:
                 guess = short_row_products(matrices.stack(varying))
@@ -113,15 +117,12 @@ class LagrangianHessian:
             self._record(estimate)
 
     def _record(self, estimate: Estimate) -> None:
-        span = estimate.source.span
-        self.unexplained[span] = ~estimate.explained
-        if isinstance(estimate.source, Products):
-            self.by_products[span] = self.unexplained[span]
+        self.is_omitted[estimate.source.span] = ~estimate.has_pattern
 
     def __call__(
         self, x: Array, y: Array, gradient: Array, jacobian: Matrix, scale: Array
     ) -> Matrix:
-        """The whole symmetric Hessian of the explained part, which the next call may overwrite.
+        """Both triangles of the part that is not omitted, which the next call may overwrite.
 
         `gradient` is that of f at x, and `jacobian` that of the nonlinear rows, dense or CSR.
         """
@@ -129,7 +130,7 @@ class LagrangianHessian:
         self._weights[1:] = y
         for estimate in self._estimates:
             span = estimate.source.span
-            base = (jacobian, span.start - 1) if span.start else (gradient[None], 0)
+            base = _first_derivatives(span, gradient, jacobian)
             matrix = estimate(x, self._weights[span], scale, *base)
             self._record(estimate)
             if matrix is not None:
@@ -143,19 +144,35 @@ class LagrangianHessian:
         else:
             values = total = _dense_sum(parts, n)
         # An infinite curvature, as of x log x at 0, leaves the choice of step to the line search.
-        values[~np.isfinite(values)] = 0
+        if not np.isfinite(values).all():
+            self.has_been_nan |= bool(np.isnan(values).any())
+            values[~np.isfinite(values)] = 0
         return total
 
-    def multiply(self, x: Array, y: Array, p: Array) -> Array:
-        """The product of p with the Hessian of the part that `by_products` marks."""
+    def multiply(
+        self, x: Array, y: Array, gradient: Array, jacobian: Matrix, scale: Array, p: Array
+    ) -> Array:
+        """The product of p with the part of the Hessian that is left out."""
         self._weights[1:] = y
         total = np.zeros(x.size)
         for estimate in self._estimates:
             source = estimate.source
-            if isinstance(source, Products) and estimate.colouring is None:
-                total += source.at(x, self._weights[source.span])(p)
+            weights = self._weights[source.span] * ~estimate.has_pattern
+            if not weights.any():
+                continue
+            if isinstance(source, Products):
+                total += source.at(x, weights)(p)
+            else:
+                rows, first = _first_derivatives(source.span, gradient, jacobian)
+                base = combine_rows(rows, weights, first)
+                total += source.product(x, weights, scale, self.region, base, p)
         total[~np.isfinite(total)] = 0
         return total
+
+
+def _first_derivatives(span: slice, gradient: Array, jacobian: Matrix) -> tuple[Matrix, int]:
+    """A matrix that holds those of f or of some rows, and the first of them in it."""
+    return (jacobian, span.start - 1) if span.start else (gradient[None], 0)
 
 
 def _dense_sum(parts: list[tuple[int, str, Matrix]], n: int) -> Array:

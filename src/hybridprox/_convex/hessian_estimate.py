@@ -2,7 +2,7 @@
 
 A pattern that was found at one point may lack entries at another, as where a function is defined
 piecewise. So it is tested again whenever the number of estimates has doubled, and a gradient that
-seemed constant is watched, which is free.
+seemed constant is tested at each call, which is free.
 """
 
 from collections.abc import Sequence
@@ -33,20 +33,20 @@ def generic_step(
 
 
 class Estimate:
-    """Call `survey` and then `find_pattern` before the first estimate."""
+    """Call `sample` and then `find_pattern` before the first estimate."""
 
     def __init__(self, source: Gradients | Products, region: Region, sparsity: Matrix) -> None:
         self.source, self.region, self.sparsity = source, region, sparsity
         size = source.span.stop - source.span.start
         #: The rows whose curvature is estimated, or is known to be zero.
-        self.explained: Mask = np.zeros(size, bool)
+        self.has_pattern: Mask = np.zeros(size, bool)
         self.colouring: Colouring | None = None
         #: The entries of the Jacobian that are not constant, if it is a matrix.
         self.varying: Matrix = None
         self._random = np.random.default_rng(source.span.start + 1)
         self._weights = self._random.uniform(0.5, 1, size)
         self._is_free = region.lower < region.upper
-        self._surveyed: tuple[Array, Array, Array, Matrix, Matrix] | None = None
+        self._samples: tuple[Array, Array, Array, Matrix, Matrix] | None = None
         self._constant = np.empty(0)
         self._matrix: Matrix = None
         self._calls, self._next_test = 0, 0.0
@@ -55,14 +55,14 @@ class Estimate:
     def is_zero(self) -> bool:
         return self.colouring is None or not self.colouring.count
 
-    def survey(self, x: Array, scale: Array) -> None:
+    def sample(self, x: Array, scale: Array) -> None:
         """Chooses a generic point near x and a long step from it, and takes the Jacobians there."""
         source, region = self.source, self.region
         for distance in DISTANCES:
             point = region.clip(x + generic_step(region, x, scale, self._random, distance))
             far = generic_step(region, point, scale, self._random, distance)
             if isinstance(source, Products):
-                self._surveyed = point, scale, far, None, None
+                self._samples = point, scale, far, None, None
                 return
             here = source.jacobian(point)
             here = here if isinstance(here, LinearOperator) else here.copy()
@@ -70,7 +70,7 @@ class Estimate:
             there = there if isinstance(there, LinearOperator) else there.copy()
             total = combine_rows(here, self._weights) + combine_rows(there, self._weights)
             if np.isfinite(total[self._is_free]).all():
-                self._surveyed = point, scale, far, here, there
+                self._samples = point, scale, far, here, there
                 if not isinstance(here, LinearOperator):
                     self.varying = sparse.csr_array(here != there)
                 return
@@ -78,10 +78,10 @@ class Estimate:
     def find_pattern(self, guess: Matrix = None) -> None:
         """Of all rows if it can, else of the short ones. `guess` serves if it has none of those."""
         known, self.colouring = self.colouring, None
-        self.explained[:] = False
-        if self._surveyed is None:
+        self.has_pattern[:] = False
+        if self._samples is None:
             return
-        guesses, subsets = [], [~self.explained]
+        subsets = [~self.has_pattern]
         if self.varying is not None and self.sparsity is None:
             lengths = np.diff(self.varying.indptr)
             if ((lengths > 0) & (lengths <= MAX_COLOURS)).any():
@@ -92,21 +92,21 @@ class Estimate:
         for rows in subsets:
             self.colouring = self._search(rows, guesses)
             if self.colouring is not None:
-                self.explained[:] = rows
+                self.has_pattern[:] = rows
                 break
-        self._surveyed = self.varying = None
+        self._samples = self.varying = None
         if self.colouring is not None:
             if known is not None and known.count:
                 self.colouring = Colouring(self.colouring.pattern + known.pattern)
             self._matrix = self.colouring.pattern.astype(float)
-            is_watched = self.is_zero and isinstance(self.source, Gradients)
-            self._next_test = max(2 * self._calls, 0 if is_watched else FIRST_TEST)
+            seems_linear = self.is_zero and isinstance(self.source, Gradients)
+            self._next_test = max(2 * self._calls, 0 if seems_linear else FIRST_TEST)
             if self.sparsity is not None and not self.is_zero:
                 self._next_test = np.inf
 
     def _search(self, rows: Mask, guesses: Sequence[Matrix]) -> Colouring | None:
-        assert self._surveyed is not None
-        (point, scale, far, here, there), source = self._surveyed, self.source
+        assert self._samples is not None
+        (point, scale, far, here, there), source = self._samples, self.source
         weights = self._weights * rows
         if isinstance(source, Products):
             probe = source.probe(point, weights, scale, self.region)
@@ -126,11 +126,11 @@ class Estimate:
     def __call__(
         self, x: Array, weights: Array, scale: Array, jacobian: Matrix, first: int
     ) -> Matrix:
-        """The Hessian of the explained rows, or None if it is zero. The source's derivatives at x
-        are the rows of `jacobian` from `first` on."""
+        """The Hessian of the rows that have a pattern, or None if it is zero. The source's
+        derivatives at x are the rows of `jacobian` from `first` on."""
         self._calls += 1
         if not self._update(x, weights, scale, jacobian, first, self._calls >= self._next_test):
-            self.survey(x, scale)
+            self.sample(x, scale)
             self.find_pattern()
             self._update(x, weights, scale, jacobian, first, False)
         return None if self.is_zero else self._matrix
@@ -139,7 +139,7 @@ class Estimate:
         self, x: Array, weights: Array, scale: Array, jacobian: Matrix, first: int, test: bool
     ) -> bool:
         """Makes the estimate. Returns False if the pattern was tested and failed."""
-        source, colouring, weights = self.source, self.colouring, weights * self.explained
+        source, colouring, weights = self.source, self.colouring, weights * self.has_pattern
         if colouring is None or (self.is_zero and not test):
             return True
         if self.is_zero and isinstance(source, Gradients):
@@ -163,7 +163,7 @@ class Estimate:
         return colouring.explains(changes, probe, opposite_trials(probe, self._random))
 
     def _is_constant(self, source: Gradients, jacobian: Matrix, first: int) -> bool:
-        weights = self._weights * self.explained
+        weights = self._weights * self.has_pattern
         now, sizes = (combine_rows(jacobian, weights, first, flag) for flag in (False, True))
         with np.errstate(invalid="ignore"):
             has_changed = abs(now - self._constant) > MARGIN * source.precision() * sizes

@@ -131,6 +131,20 @@ class Gradients:
 
         return Probe(change, lambda step: region.clip(x + step) - x, steps, precision * size)
 
+    def product(
+        self, x: Array, weights: Array, scale: Array, region: Region, base: Array, p: Array
+    ) -> Array:
+        """The Hessian times p, by a forward difference that goes at most half way to a bound."""
+        with np.errstate(all="ignore"):
+            room = np.where(p > 0, region.upper - x, x - region.lower) / 2
+            lengths = np.minimum(self.precision() ** 0.5 * np.maximum(abs(x), scale), room)
+            h = np.min(lengths / abs(p), initial=np.inf, where=p != 0)
+        if not 0 < h < np.inf:
+            return np.zeros(x.size)
+        jacobian = self.jacobian(region.clip(x + h * p))
+        with np.errstate(all="ignore"):
+            return np.asarray((combine_rows(jacobian, weights) - base) / h)
+
 
 def combine_rows(jacobian: Matrix, weights: Array, first: int = 0, sizes: bool = False) -> Array:
     """The weighted sum of the rows from `first` on; if `sizes`, that of the terms' magnitudes."""

@@ -1,4 +1,4 @@
-"""`minimize` and `minimize_many`: users' convex programs, in SciPy's terms."""
+"""`minimize` and `minimize_many`: users' smooth programs, in SciPy's terms."""
 
 import contextlib
 import copy
@@ -16,6 +16,7 @@ from .._problem.types import Array
 from .._result import Result
 from . import scipy_options
 from .compiled import CompiledProblem, CompiledProgram
+from .inner import Preference
 from .methods import METHODS
 from .objective import BudgetSpentError, Objective
 from .options import MinimizeOptions
@@ -42,10 +43,12 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     *,
     y0: Any = None,
+    hess_sparsity: Any = None,
 ) -> Result:
-    """Minimise a smooth convex function subject to bounds and convex constraints.
+    """Minimise a smooth function subject to bounds and smooth constraints.
 
-    The arguments are those of `scipy.optimize.minimize`, in its order.
+    If the problem is not convex, the solution is local. The arguments are those of
+    `scipy.optimize.minimize`, in its order.
 
     Parameters
     ----------
@@ -55,7 +58,7 @@ def minimize(
     method
         "hybrid", "hybrid-projection", "proximal", "classical" or "relative".
     jac, hess, hessp
-        Derivatives of `fun`. A missing gradient is found by differences inside the bounds.
+        Derivatives of `fun`; those that are missing are estimated. `hess` gives both triangles.
     bounds, constraints
         Whatever SciPy takes. Functions are called inside the bounds only.
     tol
@@ -70,12 +73,14 @@ def minimize(
         trust-constr.
     y0
         Multipliers to start from, one for each constraint row.
+    hess_sparsity
+        A matrix whose nonzeros cover those of the Lagrangian's Hessian, for estimating it.
 
     Returns
     -------
     Result
         With multipliers `y` for the rows and `z` for the bounds: grad f + J'y + z = 0.
-        `algorithm` is "proximal SQP" or "proximal L-BFGS-B", after the solver of the subproblems.
+        `algorithm` is "proximal SQP", "proximal interior-point" or "proximal L-BFGS-B".
     """
     x = checks.as_vector("x0", x0)
     scipys = scipy_options.translate(options, x.size)
@@ -84,7 +89,7 @@ def minimize(
     task.max_steps = settings.maxiter if gives_maxiter(scipys.options) else None
     if isinstance(fun, CompiledProblem):
         extras = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
-        _require_unused({**extras, "constraints": constraints})
+        _require_unused({**extras, "constraints": constraints, "hess_sparsity": hess_sparsity})
         starts = checks.as_vector("x0", x, fun.n)[None]
         return task.monitor.finish(_solve_compiled(fun, starts, y0, settings, task)[0])
 
@@ -100,7 +105,9 @@ def minimize(
     if settings.check_derivatives:
         with contextlib.suppress(BudgetSpentError):  # the solve then ends at once, and says why
             _check_derivatives(objective, region)
-    program = PythonProgram(objective, region, settings.inner)
+    program = PythonProgram(
+        objective, region, Preference(settings.inner, settings.moving_centre, hess_sparsity)
+    )
     program.warn_of_keep_feasible()
     (result,) = solve(program, task, region.start[None], y[None])
     program.complete(result)
@@ -168,7 +175,7 @@ def _read_task(
 def _solve_compiled(
     problem: CompiledProblem, starts: Array, y0: Any, options: MinimizeOptions, task: Task
 ) -> list[Result]:
-    program = CompiledProgram(problem, options.inner)
+    program = CompiledProgram(problem, Preference(options.inner, options.moving_centre))
     region = program.region
     if region.to_keep and len(starts):
         region = copy.copy(region)

@@ -6,6 +6,7 @@ from typing import Any
 from .._problem import checks
 from .._problem.options import ProximalOptions
 from .._problem.types import Array
+from .inner import CHOICES
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,11 @@ class ConvexOptions(ProximalOptions):
         super().__post_init__()
         if isinstance(self.criterion, int):  # the number of an equation
             object.__setattr__(self, "criterion", str(self.criterion))
+
+    @property
+    def moving_centre(self) -> bool:
+        """Whether c is left to the solver."""
+        return bool(self.adaptive and self.scale) and self.c is None
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class MinimizeOptions(ConvexOptions):
         super().__post_init__()
         if self.maxfev is not None:
             checks.require_count("options['maxfev']", self.maxfev)
-        checks.require_choice("options['inner']", self.inner, ("auto", "lbfgsb", "newton"))
+        checks.require_choice("options['inner']", self.inner, CHOICES)
         checks.require_count("options['memory']", self.memory)
         checks.require_between("options['memory']", self.memory, 0, 1000)
         checks.require_flag("options['check_derivatives']", self.check_derivatives)

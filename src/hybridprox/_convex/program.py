@@ -1,10 +1,11 @@
-"""A convex program as the core sees it."""
+"""A program as the core sees it."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from .._methods.certificates import is_blocked
@@ -12,8 +13,10 @@ from .._native.host import Handlers
 from .._native.lapack import LAPACK
 from .._native.records import address, view_of
 from .._problem.differences import EPS
+from .._problem.matrices import sparsify
 from .._problem.region import Region
 from .._problem.types import Array, Matrix
+from .inner import Derivatives
 from .objective import BudgetSpentError
 from .records import Inner, ProblemRecord
 from .state import State
@@ -28,18 +31,22 @@ class Program:
     It owns all the memory to which `record` points, and serves one solve at a time.
     """
 
+    derivatives = Derivatives()
     #: What else to try after a stall.
     stall_hint = (
-        " Check that the derivatives are right and free of noise, and that the problem is smooth "
-        "and convex. For a kink such as abs(t), split the variable: t = u - v, with u, v >= 0."
+        " Check that the derivatives are right and free of noise, and that the problem is "
+        "smooth. For a kink such as abs(t), split the variable: t = u - v, with u, v >= 0."
     )
 
-    def __init__(self, region: Region, inner: Inner, linear: Matrix = None) -> None:
+    def __init__(self, region: Region, inner: Inner, is_sparse: bool = False) -> None:
         self.region = region
         self.inner = inner
         #: Whether Newton systems are assembled in sparse form.
-        self.sparse = False
-        self._linear = view_of(region.linear if linear is None else linear)
+        self.sparse = is_sparse
+        self._linear = view_of(sparsify(region.linear) if is_sparse else region.linear)
+        #: 1 for f, and for each row, whose Hessian is left to a quasi-Newton estimate.
+        self.is_omitted = np.zeros(1 + region.m)
+        self.is_omitted[: 1 + region.m_nonlinear] = 1
         self._limits = np.concatenate(
             (region.lower, region.row_lower, region.upper, region.row_upper)
         ).reshape(2, -1)
@@ -53,8 +60,11 @@ class Program:
             upper=first + self._limits.strides[0],
             precision=EPS,
             linear=self._linear,
+            is_omitted=address(self.is_omitted),
             lapack=LAPACK,
         )
+        if is_sparse:
+            self.record.hessian = self._no_hessian = view_of(sparse.csr_array((region.n, region.n)))
 
     def connect(self, batch: State) -> Handlers:
         """The handlers of the core's requests. They must not hold on to the batch itself."""
@@ -102,7 +112,8 @@ class Program:
         return (
             20 * n
             + 8 * m
-            + n * (self.region.m_nonlinear + (20 if self.inner == Inner.LBFGSB else n))
+            + n
+            * (self.region.m_nonlinear + (20 if self.inner == Inner.LBFGSB or self.sparse else n))
         )
 
     def is_unbounded_along(self, x: Array, gradient: Array, d: Array, steps: list[float]) -> bool:
@@ -143,8 +154,8 @@ class Program:
             why = None
             if not isinstance(constraint, LinearConstraint):
                 why = "only bounds and a LinearConstraint can be kept"
-            elif self.inner == Inner.LBFGSB:
-                why = "L-BFGS-B keeps only the bounds; set options['inner'] to 'newton'"
+            elif self.inner != Inner.SQP:
+                why = "only SQP keeps more than the bounds; set options['inner'] to 'sqp'"
             elif not _holds(constraint, region.start):
                 why = "it does not hold at x0. It is kept from the first point at which it does"
             elif self.record.estimated and np.any(constraint.lb == constraint.ub):

@@ -1,7 +1,10 @@
 """A program given by Python functions, which the core reaches through the host."""
 
+import contextlib
 import copy
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,32 +13,32 @@ from scipy.sparse.linalg import LinearOperator
 from .._native.host import Handlers, Request
 from .._native.records import MatrixView, array_at, view_of
 from .._problem import checks, matrices
+from .._problem.assembly import Assembly
 from .._problem.differences import Differences
 from .._problem.region import Region
 from .._problem.types import Array, Matrix
 from .._result import Result
+from .hessian import LagrangianHessian
+from .inner import Derivatives, Preference, dense_steps_are_cheap
 from .objective import BudgetSpentError, Objective
 from .program import Program
 from .records import Inner, JacobianForm
 from .state import State
 from .step_limits import StepLimits
 
-#: Without a Hessian, dense Newton steps are chosen up to this many variables,
-#: and up to this many multiplications to form one system.
-DENSE_VARIABLES, DENSE_WORK = 100, 1e8
-#: A gradient by differences costs n calls, so Newton's fewer steps pay up to this many variables.
-ESTIMATED_VARIABLES = 500
-
-
-def dense_newton_is_cheap(region: Region) -> bool:
-    return region.n <= DENSE_VARIABLES and region.m * region.n**2 <= DENSE_WORK
-
 
 class PythonProgram(Program):
     """Serves a batch of one start, which must be `region.start`."""
 
-    def __init__(self, objective: Objective, region: Region, inner: str) -> None:
-        self.objective, self._choice = objective, inner
+    def __init__(
+        self,
+        objective: Objective,
+        region: Region,
+        preference: Preference,
+        hessian: LagrangianHessian | None = None,
+    ) -> None:
+        """`hessian` is that of an earlier attempt, whose pattern need not be sought again."""
+        self.objective, self._preference, self._hessian = objective, preference, hessian
         self._blocks: list[Matrix] = []
         self._estimated = [rows for rows in region.nonlinear if rows.jac is None]
         estimators = [rows.differences for rows in self._estimated]
@@ -43,33 +46,46 @@ class PythonProgram(Program):
             estimators.append(objective.differences(region))
         limits = StepLimits(region) if estimators and region.m > region.m_nonlinear else None
         for estimator in estimators:
-            estimator.forward, estimator.step_limits = inner != "lbfgsb", limits
+            estimator.forward, estimator.step_limits = preference.inner != "lbfgsb", limits
         if region.nonlinear:
             self._blocks = region.jacobians(region.start, np.concatenate(region.start_values))[:-1]
-        chosen, is_sparse = self._choose_inner(region, inner)
-        linear = matrices.sparsify(region.linear) if is_sparse else None
-        super().__init__(region, chosen, linear)
-        self.sparse = is_sparse
+        is_given = objective.has_hessian or preference.hess_sparsity is not None
+        is_given = is_given or any(rows.hess for rows in region.nonlinear)
+        self.derivatives = Derivatives(
+            has_second=is_given,
+            can_estimate=not estimators,
+            by_differences=objective.by_differences,
+            by_products=any(isinstance(block, LinearOperator) for block in self._blocks),
+        )
+        inner, is_dense = preference.choose(region, self.derivatives)
+        if inner == Inner.LBFGSB or is_dense:
+            super().__init__(region, inner)
+        else:
+            self._set_up_hessian(region, inner)
         self.record.jacobian_form = self._form = self._choose_form()
         self.record.estimated, self.record.has_diagonal = bool(estimators), objective.by_differences
-        self._views: dict[str, MatrixView] = {}
+        self._views: dict[str, tuple[Matrix, MatrixView]] = {}
+        self._assembly = Assembly((region.m_nonlinear, region.n))
+        self._jacobian: Matrix = None
         self._at_start = True
 
-    def _choose_inner(self, region: Region, inner: str) -> tuple[Inner, bool]:
-        """The inner solver, and whether its systems are sparse."""
-        if inner == "lbfgsb":
-            return Inner.LBFGSB, False
-        exact = self.objective.has_hessian and all(rows.hess for rows in region.nonlinear)
-        dense = Inner.HESSIAN if exact else Inner.BFGS
-        if dense_newton_is_cheap(region):
-            return dense, False
-        if exact and not any(isinstance(block, LinearOperator) for block in self._blocks):
-            hessian = self.objective.hessian(region.start)
-            if not isinstance(hessian, LinearOperator):
-                return Inner.HESSIAN, sparse.issparse(hessian)
-        is_expensive = self.objective.by_differences and region.n <= ESTIMATED_VARIABLES
-        is_expensive = is_expensive and region.m * region.n**2 <= DENSE_WORK
-        return dense if inner == "newton" or is_expensive else Inner.LBFGSB, False
+    def _set_up_hessian(self, region: Region, inner: Inner) -> None:
+        if self._hessian is None:
+            x, sparsity = region.start, self._preference.hess_sparsity
+            sizes = np.minimum(np.where(x == 0, 1, abs(x)), region.upper - region.lower)
+            # If the budget is spent, the solve ends at once, and says why.
+            with contextlib.suppress(BudgetSpentError):
+                self._hessian = LagrangianHessian(self.objective, region, sparsity, x, sizes)
+        hessian = self._hessian
+        is_empty = hessian is None or hessian.is_empty
+        super().__init__(region, inner, is_sparse=is_empty or hessian is None or hessian.sparse)
+        self.record.has_hessian = not is_empty
+        if hessian is not None:
+            self._record_omissions(hessian)
+
+    def _record_omissions(self, hessian: LagrangianHessian) -> None:
+        self.is_omitted[:] = hessian.is_omitted
+        self.record.has_products = hessian.has_products and self.inner == Inner.INTERIOR_POINT
 
     def _choose_form(self) -> JacobianForm:
         if self.sparse:
@@ -91,33 +107,43 @@ class PythonProgram(Program):
             batch.hessian_diagonal[0],
         )
         self._values = region.split(batch.g[0])
+        self._scale = batch.scale[0]
         if self._form == JacobianForm.DENSE:
-            self._dense_blocks = region.split(batch.jacobian.reshape(-1, n))
-        self._dense_hessian = batch.hessian.reshape(-1, n)
+            self._jacobian = batch.jacobian.reshape(-1, n)
+            self._dense_blocks = region.split(self._jacobian)
         return {
             Request.EVALUATE: self._evaluate,
+            Request.VALUES: self._evaluate_values,
+            Request.DERIVATIVES: self._evaluate_derivatives,
             Request.TRANSPOSED: self._multiply_transposed,
             Request.PRODUCT: self._multiply,
             Request.ROW_NORMS: self._measure_rows,
             Request.HESSIAN: self._evaluate_hessian,
+            Request.HESSIAN_PRODUCT: self._multiply_hessian,
             Request.CALIBRATE: self._refine_differences,
         }
 
     def _evaluate(self) -> None:
-        x, objective = self._x, self.objective
-        self._f[0] = f = objective.value(x)
+        self._evaluate_values()
+        if math.isfinite(self._f[0]):
+            self._evaluate_derivatives()
+
+    def _evaluate_values(self) -> None:
+        """If f is not finite, the rows are left alone."""
+        x = self._x
+        self._f[0] = f = self.objective.value(x)
         if not math.isfinite(f):
             return
-        objective.gradient(x, f, self.region, self._gradient)
+        is_known = self._at_start and np.array_equal(x, self.region.start)
         for k, rows in enumerate(self.region.nonlinear):
-            values = self._values[k]
-            if self._at_start:
-                values[:] = self.region.start_values[k]
-                block = self._blocks[k]
-            else:
-                values[:] = rows.values(x)
-                block = rows.jacobian(x, values)
-            self._store(k, block)
+            self._values[k][:] = self.region.start_values[k] if is_known else rows.values(x)
+
+    def _evaluate_derivatives(self) -> None:
+        x, objective = self._x, self.objective
+        objective.gradient(x, self._f[0], self.region, self._gradient)
+        is_known = self._at_start and np.array_equal(x, self.region.start)
+        for k, rows in enumerate(self.region.nonlinear):
+            self._store(k, self._blocks[k] if is_known else rows.raw_jacobian(x, self._values[k]))
         self._publish_blocks()
         self.record.precision = max(
             objective.precision, 0.0, *(rows.precision for rows in self.region.nonlinear)
@@ -125,15 +151,30 @@ class PythonProgram(Program):
         if self._at_start:
             self._finish_first_evaluation()
 
-    def _store(self, k: int, block: Matrix) -> None:
+    def _store(self, k: int, raw: Any) -> None:
+        """Takes the Jacobian of a block of rows, as the user's function returned it."""
+        rows = self.region.nonlinear[k]
+        if self._form == JacobianForm.SPARSE:
+            # The next function may overwrite it; the last goes straight to the assembly.
+            self._blocks[k] = raw if k + 1 == len(self._blocks) else copy.deepcopy(raw)
+            return
+        if self._form == JacobianForm.DENSE and sparse.issparse(raw) and raw.ndim == 2:
+            raw = raw.toarray()
+        block = checks.returned_matrix(rows.jac_name, raw, (rows.size, self.region.n))
         if self._form == JacobianForm.DENSE:
             self._dense_blocks[k][:] = matrices.densify(block)
         else:
             self._blocks[k] = block if isinstance(block, LinearOperator) else block.copy()
 
     def _publish_blocks(self) -> None:
-        if self._form == JacobianForm.SPARSE and self._blocks:
-            self._publish("jacobian", matrices.sparsify(matrices.stack(self._blocks)))
+        if self._form != JacobianForm.SPARSE or not self._blocks:
+            return
+        parts, first = [], 0
+        for rows, block in zip(self.region.nonlinear, self._blocks, strict=True):
+            parts.append((first, rows.jac_name, block))
+            first += rows.size
+        self._jacobian = self._assembly(parts)
+        self._publish("jacobian", self._jacobian)
 
     def _refine_differences(self) -> None:
         """Recomputes every finite difference accurately, and estimates its error."""
@@ -171,19 +212,12 @@ class PythonProgram(Program):
         self._at_start = False
         if self.record.estimated and np.isfinite(self._gradient).all():
             self._report_errors([np.zeros(rows.size) for rows in self.region.nonlinear])
-        if self.inner == Inner.BFGS and self.objective.has_hessian:
-            # The rows' Hessians are unknown, so that of f only starts the estimate.
-            hessian = matrices.densify(self.objective.hessian(self._x))
-            if (
-                np.isfinite(hessian).all()
-                and np.linalg.eigvalsh(hessian)[0] > 1e-10 * hessian.max()
-            ):
-                self._dense_hessian[:] = (hessian + hessian.T) / 2
-                self._progress["updates"] = 1
 
     def _publish(self, field: str, matrix: Matrix) -> None:
-        self._views[field] = view_of(matrix)
-        setattr(self.record, field, self._views[field])
+        """An assembly overwrites the same matrix, whose view then stands."""
+        if self._views.get(field, (None,))[0] is not matrix:
+            self._views[field] = matrix, view_of(matrix)
+            setattr(self.record, field, self._views[field][1])
 
     def _multipliers(self) -> list[Array]:
         return self.region.split(array_at(self.record.host.input, self.region.m))
@@ -207,16 +241,21 @@ class PythonProgram(Program):
         norms[:] = np.concatenate([matrices.row_norms(block, scale) for block in self._blocks])
 
     def _evaluate_hessian(self) -> None:
-        convert = matrices.sparsify if self.sparse else matrices.densify
-        total = convert(self.objective.hessian(self._x)).copy()
-        for rows, y in zip(self.region.nonlinear, self._multipliers(), strict=False):
-            total = total + convert(rows.hessian(self._x, y))
-        # An infinite curvature, as of x log x at 0, leaves the choice of step to the line search.
-        np.nan_to_num(total.data if self.sparse else total, copy=False, posinf=0, neginf=0)
-        if self.sparse:
-            self._publish("hessian", total)
-        else:
-            self._dense_hessian[:] = (total + total.T) / 2
+        assert self._hessian is not None
+        y, sizes = array_at(self.record.host.input, self.region.m), self._scale
+        sizes = sizes * self._progress["length"][0]
+        self._publish("hessian", self._hessian(self._x, y, self._gradient, self._jacobian, sizes))
+        self._record_omissions(self._hessian)
+        if self._hessian.has_been_nan:
+            self.stall_hint = " A Hessian had entries that were NaN; they were taken as 0."
+
+    def _multiply_hessian(self) -> None:
+        assert self._hessian is not None
+        n, host = self.region.n, self.record.host
+        p, y = np.split(array_at(host.input, n + self.region.m), [n])
+        sizes = self._scale * self._progress["length"][0]
+        product = self._hessian.multiply(self._x, y, self._gradient, self._jacobian, sizes, p)
+        array_at(host.output, n)[:] = product
 
     def value(self, x: Array) -> float:
         return self.objective.value(x)
@@ -237,7 +276,8 @@ class PythonProgram(Program):
 
     def restarted(self, x: Array, inner: str) -> Program:
         self.region.restart(x.copy())
-        return PythonProgram(self.objective, self.region, inner or self._choice)
+        preference = replace(self._preference, inner=inner or self._preference.inner)
+        return PythonProgram(self.objective, self.region, preference, self._hessian)
 
     def complete(self, result: Result) -> None:
         """Adds what only Python knows: the true counts, and the derivatives in fixed variables."""
@@ -279,12 +319,10 @@ class PythonProgram(Program):
             return "fun"
         if not np.isfinite(self._gradient).all():
             return "fun, near that point," if self.objective.by_differences else "jac"
-        for rows, values, block in zip(
-            self.region.nonlinear, self._values, self._blocks, strict=False
-        ):
+        for rows, values in zip(self.region.nonlinear, self._values, strict=False):
             if not np.isfinite(values).all():
                 return rows.name
-            if not matrices.is_finite(block):
+            if not matrices.is_finite(rows.jacobian(self._x, values.copy())):
                 return rows.jac_name
         return "The penalty, which overflowed,"
 
@@ -293,4 +331,4 @@ def feasibility_program(region: Region, x: Array) -> Program:
     region = copy.copy(region)
     region.restart(x.copy())
     zero = Objective(lambda x: (0.0, np.zeros(x.size)), jac=True)
-    return PythonProgram(zero, region, "auto")
+    return PythonProgram(zero, region, Preference(moving_centre=not dense_steps_are_cheap(region)))

@@ -18,8 +18,8 @@ class JacobianForm(IntEnum):
 @mirrors_enumeration("inner_lbfgsb", "inner_")
 class Inner(IntEnum):
     LBFGSB = 0
-    BFGS = 1
-    HESSIAN = 2
+    SQP = 1
+    INTERIOR_POINT = 2
 
 
 class ProblemRecord(structure("problem_t")):  # type: ignore[misc]

@@ -16,23 +16,22 @@ from .._native.termination import MOST_DUAL_ERROR, Feasibility
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, not_finite_message, stall_message
 from .batch import Batch
-from .control import DIVERGENCE, Control
+from .control import DIVERGENCE, NEWTON_RULES, Control
+from .inner import ALGORITHMS, QUASI_NEWTON, dense_steps_are_cheap, takeover_evaluations
 from .methods import METHODS
 from .objective import BudgetSpentError
 from .options import ConvexOptions
 from .outer import run_batch
 from .program import Program
-from .python_program import dense_newton_is_cheap
 from .records import UNLIMITED, Inner, Settings, Wolfe
 from .reports import step_reporter
 
 MAX_INNER_ITERATIONS = 5000
-
-#: SQP takes over from L-BFGS-B after LBFGSB_EVALUATIONS evaluations and two more for each variable,
-#: if one of its steps costs at most MAX_SQP_WORK multiplications.
-MAX_SQP_WORK, LBFGSB_EVALUATIONS = 1e10, 1500
+#: Unless `maxiter` is given; as in IPOPT.
+MAX_NEWTON_STEPS = 3000
 
 _DIVERGED = " The iterates grew very large, so the problem may be unbounded."
+_LOCAL = " If they are not convex, the conflict may be only local, and another start may help."
 
 
 @dataclass
@@ -50,7 +49,7 @@ class Task:
     max_steps: int | None = None
     #: The size of each variable, if the user gave it.
     x_scale: Array | None = None
-    #: Whether SQP may take over from an L-BFGS-B that converges too slowly.
+    #: Whether a restart may change the inner solver.
     may_switch: bool = False
     #: In a later attempt: the user's start, and the magnitudes of the gradient there.
     reference: tuple[Array, Array] | None = None
@@ -61,9 +60,9 @@ class Task:
 
 def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
     """A result for each row of x0, which must lie inside the bounds."""
-    n, m = program.region.n, program.region.m
-    switches = task.may_switch and program.inner == Inner.LBFGSB and (n + m) * n**2 <= MAX_SQP_WORK
-    budget = LBFGSB_EVALUATIONS + 2 * n if switches else UNLIMITED
+    takeover = takeover_evaluations(program.inner, program.region, program.derivatives)
+    switches = task.may_switch and takeover is not None
+    budget = takeover if switches and takeover else UNLIMITED
     batch = _run(program, task, x0, y0, budget)
     results = list(_results(batch))
     is_excused = batch.progress["best_dual_with_rounding"] > task.tol
@@ -75,8 +74,15 @@ def solve(program: Program, task: Task, x0: Array, y0: Array) -> list[Result]:
         attempts = _Attempts(program, later, x0[start], switches, _diverged(batch, start))
         if result.success and is_excused[start]:
             attempts.check_rounding(result, batch.progress["best_dual_with_rounding"][start])
-        results[start] = recover(result, attempts)
+        results[start] = result = recover(result, attempts)
+        if result.status == Status.INFEASIBLE and _weights_nonlinear_rows(program, result):
+            result.message += _LOCAL
     return results
+
+
+def _weights_nonlinear_rows(program: Program, result: Result) -> bool:
+    region = program.region
+    return bool(region.to_internal(result.certificate)[: region.m_nonlinear].any())
 
 
 @dataclass
@@ -86,7 +92,7 @@ class _Attempts:
     program: Program
     task: Task
     x0: Array
-    #: Whether SQP takes over from L-BFGS-B even if its steps are not cheap.
+    #: Whether another inner solver may take over.
     switches: bool
     diverged: bool
     #: Where to restart, if not near the first attempt.
@@ -119,7 +125,9 @@ class _Attempts:
         seconds = self.task.monitor.seconds_left()
         if not region.nonlinear:
             return find_feasible_point(region, self.tol, seconds)
-        task = Task("hybrid", self.tol, ConvexOptions(), quiet_monitor(seconds), final=True)
+        # With its centre held, each subproblem is a least-squares problem for the violation.
+        options = ConvexOptions(c=NEWTON_RULES[0].first if dense_steps_are_cheap(region) else None)
+        task = Task("hybrid", self.tol, options, quiet_monitor(seconds), final=True)
         # Only the rounding at a point of ordinary size is excused, however far off x0 is.
         zeros = np.zeros(region.n)
         task.feasibility, task.reference = Feasibility.SOUGHT, (region.clip(zeros), zeros)
@@ -145,47 +153,59 @@ class _Attempts:
             rest.max_steps = maxiter
         if task.max_evaluations < UNLIMITED:
             rest.max_evaluations = evaluations
-        x, inner = stalled.x, ""
         if self.restart_point is not None:
-            x = self.restart_point
-        elif self.program.inner != Inner.LBFGSB:
-            inner = "lbfgsb" if np.array_equal(x, self.x0) else ""
-        elif self.switches or dense_newton_is_cheap(self.program.region):
-            x, inner = self.x0 if self.diverged else x, "newton"
-        return _solve_from(self.program.restarted(x, inner), rest, x)
+            return _solve_from(
+                self.program.restarted(self.restart_point, ""), rest, self.restart_point
+            )
+        if self.program.inner != Inner.LBFGSB and stalled.residuals["dual"] <= self.tol:
+            # The steps have converged, and what is new is the finding on feasibility.
+            y = self.program.region.to_internal(stalled.y)
+            return _solve_from(self.program.restarted(stalled.x, ""), rest, stalled.x, y)
+        x = self.x0 if self.diverged and task.may_switch else stalled.x
+        return _solve_from(self.program.restarted(x, self._other_solver()), rest, x)
+
+    def _other_solver(self) -> str:
+        """Or "", if there is none."""
+        if self.program.inner == Inner.SQP:
+            return "interior-point" if self.task.may_switch else ""
+        if self.program.inner == Inner.INTERIOR_POINT:
+            return QUASI_NEWTON if self.switches else ""
+        return "newton" if self.switches or dense_steps_are_cheap(self.program.region) else ""
 
 
 def moves_centre(program: Program) -> bool:
     """Whether the inner solver can move the centre at every step."""
-    return program.inner == Inner.LBFGSB and program.region.m == 0
+    return program.inner != Inner.LBFGSB or program.region.m == 0
 
 
-def _solve_from(program: Program, task: Task, x: Array) -> Result:
-    (result,) = _results(_run(program, task, x[None], np.zeros((1, program.region.m))))
+def _solve_from(program: Program, task: Task, x: Array, y: Array | None = None) -> Result:
+    y = np.zeros(program.region.m) if y is None else y
+    (result,) = _results(_run(program, task, x[None], y[None]))
     return result
 
 
 def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = UNLIMITED) -> Batch:
     method, options = METHODS[task.method], task.options
-    moving_centre = options.adaptive and options.scale and options.c is None
-    moving_centre = moving_centre and moves_centre(program)
+    moving_centre = options.moving_centre and moves_centre(program)
     reports_steps = moving_centre and task.monitor.listening and len(x0) == 1
     is_limited = task.max_evaluations < UNLIMITED or task.monitor.time_limit < math.inf
+    max_steps = UNLIMITED if program.inner == Inner.LBFGSB else MAX_NEWTON_STEPS
+    max_steps = max_steps if task.max_steps is None else task.max_steps
     settings = Settings(
         criterion=method.criterion(options.criterion),
         inner=program.inner,
         memory=task.memory,
         threads=task.threads,
-        max_inner=MAX_INNER_ITERATIONS if program.inner == Inner.LBFGSB else 30 + 6 * len(x0[0]),
+        max_inner=30 + 6 * len(x0[0]) if program.inner == Inner.SQP else MAX_INNER_ITERATIONS,
         proximal=method.proximal,
         scaled=bool(options.scale),
         own_scales=bool(options.scale) and task.x_scale is None,
-        raises_parameters=bool(options.scale and options.adaptive),
+        adaptive=bool(options.scale and options.adaptive),
         sparse=program.sparse,
         test_every_iterate=is_limited or reports_steps or task.max_steps is not None,
         moving_centre=moving_centre,
         reports_steps=reports_steps,
-        max_steps=UNLIMITED if task.max_steps is None else task.max_steps,
+        max_steps=max_steps,
         feasibility=task.feasibility,
         has_reference=task.reference is not None,
         max_evaluations=min(task.max_evaluations, evaluations),
@@ -210,7 +230,7 @@ def _run(program: Program, task: Task, x0: Array, y0: Array, evaluations: int = 
 
 def _results(batch: Batch) -> Iterator[Result]:
     program, progress, tol = batch.program, batch.progress, batch.settings.tol
-    algorithm = "proximal L-BFGS-B" if program.inner == Inner.LBFGSB else "proximal SQP"
+    algorithm = ALGORITHMS[program.inner]
     iterations = "steps" if batch.settings.moving_centre else "minimizations"
     columns = ("outcome", iterations, "evaluations", "best_f", "best_primal", "best_dual")
     rows = zip(
@@ -286,15 +306,19 @@ def _diverged(batch: Batch, start: int) -> bool:
 
 def _find_feasible_point(feasibility: Program, task: Task, x0: Array) -> Result:
     """The feasibility phase for nonlinear rows. A certificate of infeasibility needs an accurate
-    point of least violation, so after a stall that of the first subproblem is polished."""
-    found, region = _solve_from(feasibility, task, x0), feasibility.region
+    point of least violation, so it is polished; after a stall, from the first subproblem's."""
+    region = feasibility.region
+    batch = _run(feasibility, task, x0[None], np.zeros((1, region.m)))
+    (found,) = _results(batch)
     if found.residuals["primal"] <= task.tol:  # with no objective, y = 0 completes a solution
         found.update(status=Status.SOLVED, success=True)
-    if found.status != Status.STALLED or not dense_newton_is_cheap(region):
+    if found.status not in (Status.STALLED, Status.INFEASIBLE) or not dense_steps_are_cheap(region):
         return found
-    task = replace(task, options=ConvexOptions(maxiter=1))
-    batch = _run(feasibility.restarted(x0, ""), task, x0[None], np.zeros((1, region.m)))
-    x, y = certificates.polished(region, batch.x_trial[0], batch.scale[0], batch.y_trial[0])
+    if found.status == Status.STALLED:
+        task = replace(task, options=replace(task.options, maxiter=1))
+        batch = _run(feasibility.restarted(x0, ""), task, x0[None], np.zeros((1, region.m)))
+    y = batch.certificates.get(0, batch.y_trial[0])
+    x, y = certificates.polished(region, batch.x_trial[0], batch.scale[0], y)
     weights = certificates.infeasibility(
         region, x, np.maximum(batch.max_distance, batch.scale)[0], [y]
     )

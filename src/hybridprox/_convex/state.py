@@ -33,7 +33,7 @@ class State:
         self.y[:] = self.y_best[:] = y0
         self.scale[:] = 1
         dense_jacobian = record.jacobian_form == JacobianForm.DENSE
-        hessian_size = 0 if settings.sparse else n * n
+        hessian_size = 0 if settings.sparse or record.has_hessian else n * n
         if settings.inner == Inner.LBFGSB:
             hessian_size = 2 * settings.memory * n
             hessian_size *= n <= VARIABLES_PER_PAIR * settings.memory and not settings.known_optimum

@@ -22,6 +22,9 @@ class Request(IntEnum):
     CALIBRATE = 6
     MEMORY = 7
     REPORT = 8
+    VALUES = 9
+    DERIVATIVES = 10
+    HESSIAN_PRODUCT = 11
 
 
 Handlers = Mapping[int, Callable[[], None]]

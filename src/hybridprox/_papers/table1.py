@@ -13,6 +13,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from .. import _core
 from .._convex.batch import Batch
 from .._convex.compiled import CompiledProblem, CompiledProgram
+from .._convex.inner import Preference
 from .._convex.methods import METHODS, Rows
 from .._convex.outer import Observer, run_batch
 from .._convex.records import UNLIMITED, Settings, Wolfe
@@ -153,7 +154,9 @@ def solve(
         wolfe=Wolfe(*protocol.wolfe, protocol.cautious_search),
     )
     x0, y0, centre = starts
-    batch = Batch(CompiledProgram(form.problem, "lbfgsb", form.region), settings, x0, y0)
+    batch = Batch(
+        CompiledProgram(form.problem, Preference("lbfgsb"), form.region), settings, x0, y0
+    )
     batch.x[:] = centre
     batch.progress["c"] = batch.progress["gamma"] = protocol.c
     monitor, began = Monitor(Options()), time.perf_counter()
