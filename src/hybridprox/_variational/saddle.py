@@ -9,11 +9,10 @@ from .. import _core
 from .._native.scaling import Scaling, equilibrate
 from .._native.termination import Residuals
 from .._problem import matrices
-from .._problem.differences import Differences
-from .._problem.functions import VectorFunction
 from .._problem.region import Region
 from .._problem.types import Array, Flags, Matrix
 from .operators import Operator
+from .row_hessians import RowHessian
 from .saddle_system import SaddleSystem
 
 #: `length_at` stays within this factor of the expected distance to the solution.
@@ -21,8 +20,6 @@ SCALE_RANGE = 1e4
 #: The termination test reuses a Jacobian from within this part of the point's norm, and of its
 #: distance from the start.
 NEARBY = 1e-2
-#: An estimate of the rows' Hessian is renewed after a relative change of this size.
-HESSIAN_RENEWAL = 0.05
 
 
 class NotFiniteError(Exception):
@@ -88,7 +85,7 @@ class Saddle:
         self.only_test = False
         self._limits = region.limits()
         self.system, self._zeros = SaddleSystem(), np.zeros(self.n)
-        self._row_hessians: dict[str, tuple[tuple[Array, Array], Matrix]] = {}
+        self._row_hessians = [RowHessian(rows, self.scale[: self.n]) for rows in region.nonlinear]
         self._linearised = self.start
         self._load(self.start)
 
@@ -151,27 +148,13 @@ class Saddle:
     def _load(self, point: Point) -> None:
         jacobian = self.jacobian
         weights = self.region.split(self.multipliers(point))
-        for rows, y, block in zip(self.region.nonlinear, weights, point.blocks, strict=False):
+        for hessian, y, block in zip(self._row_hessians, weights, point.blocks, strict=False):
             if y.any():
-                jacobian = matrices.add(
-                    jacobian, _finite_part(self._row_hessian(rows, point.x, y, block))
-                )
+                jacobian = matrices.add(jacobian, _finite_part(hessian.at(point.x, y, block)))
         #: The Jacobians in x of F + J'y and of g.
         self.lagrangian_jacobian = jacobian
         self.rows = matrices.stack([*point.blocks, self._linear])
         self.system.load(jacobian, self.rows, self.scale)
-
-    def _row_hessian(self, rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
-        """Second differences cost 4 n^2 calls, so they are reused until y or y'J changes."""
-        if rows.jac is not None or rows.hess is not None:
-            return _row_hessian(rows, x, y, block)
-        now, kept = (y, (y @ block) * self.scale[: self.n]), self._row_hessians.get(rows.name)
-        if kept is None or any(
-            abs(a - b).max() > HESSIAN_RENEWAL * abs(a).max()
-            for a, b in zip(now, kept[0], strict=True)
-        ):
-            kept = self._row_hessians[rows.name] = now, _row_hessian(rows, x, y, block)
-        return kept[1]
 
     def length_at(self, point: Point) -> float:
         """The length to which errors at the point are relative: its distance from the start."""
@@ -255,24 +238,6 @@ def _rounded_to_limits(g: Array, terms: Array, region: Region) -> Array:
     for limit in (region.row_lower, region.row_upper):
         g = np.where(abs(g - limit) <= 1e-10 * terms, limit, g)
     return g
-
-
-def _row_hessian(rows: VectorFunction, x: Array, y: Array, block: Matrix) -> Matrix:
-    """The Hessian of y'g for a block of rows; by differences if the user gave none."""
-    if rows.hess is not None:
-        hessian = rows.hessian(x, y)
-        return matrices.densify(hessian) if isinstance(hessian, LinearOperator) else hessian
-
-    def jty_at(point: Array) -> Array:
-        values = rows.copied_values(point) if rows.jac is None else y
-        return np.array(rows.jacobian(point, values).T @ y)
-
-    # The steps that suit the rows' values suit their gradients too.
-    if rows.differences.steps is None:
-        rows.differences.calibrate(x, rows.copied_values(x))
-    estimator = Differences(jty_at, rows.lower, rows.upper)
-    hessian = estimator.with_steps_of(rows.differences, x, y @ block)
-    return (hessian + hessian.T) / 2
 
 
 def _finite_part(matrix: Matrix, first: bool = False) -> Matrix:
