@@ -47,7 +47,7 @@ SIGNATURES = {
     "solve_svi": f"scenarios, stages, *, x0=None, w0=None, comm=None, method='auto', {COMMON}",
     "solve_vi": (
         "F, x0, *, args=(), jac=None, bounds=None, constraints=(), y0=None, method='hybrid', "
-        f"{COMMON}, jac_sparsity=None"
+        f"{COMMON}, jac_sparsity=None, names=None"
     ),
 }
 PROXIMAL = "maxiter time_limit disp c sigma adaptive scale"

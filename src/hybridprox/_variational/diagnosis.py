@@ -12,6 +12,7 @@ from .._problem.options import ProximalOptions
 from .._problem.region import Region
 from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, make_result, stall_message
+from .equations import natural_residuals
 from .forms import is_indefinite
 from .hybrid import HybridMethod
 from .iteration import Run
@@ -22,7 +23,10 @@ NO_SOLUTION = (
     "There is no solution: F(x + t d)'d stays negative along the feasible ray from `x` in the "
     "direction d = `certificate`. Look for a missing bound or constraint."
 )
-NOT_MONOTONE = " The likely cause: F was seen not to be monotone, which these methods require."
+NOT_MONOTONE = (
+    " F was seen not to be monotone. The default method then has no guarantee, so try another "
+    "start; 'interior' and 'generalized' require a monotone F."
+)
 #: A ray is a certificate once it rules out solutions up to this many times the expected distance.
 EXCLUDED = 1e7
 #: F is sampled along a ray at these multiples of the last iterate's distance from the start.
@@ -129,6 +133,9 @@ def result_of(run: Run) -> Result:
         nit=run.nit,
         algorithm=run.algorithm,
         residuals=run.measured.residuals.for_user(),
+        equation_residuals=natural_residuals(
+            saddle.region, run.point.x, run.point.f + run.point.jty
+        ),
     )
     if certificate is not None:
         is_ray = status == Status.UNBOUNDED

@@ -40,6 +40,8 @@ class Operator:
     eps = 0.0
     #: The largest eps that the solver can use, or None if F takes no such request.
     requested_eps: float | None = None
+    #: What a user's function returned at its first call.
+    first_value: Array | None = None
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
@@ -120,7 +122,7 @@ class PythonOperator(Operator):
             value = function.copied_values(x)
         else:
             value = checks.returned_vector(function.name, function.start(x), self._n)
-            self.precision = function.precision
+            self.precision, self.first_value = function.precision, value.copy()
         self.eps = abs(self._last_eps)
         return value
 

@@ -1,7 +1,7 @@
 """`solve_vi`."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from .._problem.types import Array
 from .._result import Result, Status, make_result, not_finite_message
 from .affine import solve_affine
 from .diagnosis import find_feasible_point, result_of, seek_certificate
+from .equations import Names, natural_residuals
 from .generalized import GeneralizedMethod
 from .hybrid import HybridMethod
 from .interior import InteriorMethod
@@ -49,8 +50,13 @@ def solve_vi(
     callback: Callback | None = None,
     options: Mapping[str, Any] | None = None,
     jac_sparsity: Any = None,
+    names: Sequence[str] | None = None,
 ) -> Result:
-    """Find x in a convex set C with F(x)'(u - x) >= 0 for all u in C, for a monotone F.
+    """Find x in a convex set C with F(x)'(u - x) >= 0 for all u in C.
+
+    Convergence is guaranteed for a monotone F. The default method also solves many problems that
+    are not monotone, without a guarantee: if it fails on one, try another start. The other two
+    methods require a monotone F.
 
     Parameters
     ----------
@@ -62,6 +68,8 @@ def solve_vi(
     jac_sparsity
         A matrix, dense or sparse, with an entry wherever the Jacobian may have one. Differences
         then step many variables at once, and give a sparse Jacobian. Ignored if there is a `jac`.
+    names
+        A string for each variable, by which messages call it and its equation.
     bounds, constraints, y0, callback
         As for `minimize`. Bounds alone make a mixed complementarity problem.
     method
@@ -78,7 +86,8 @@ def solve_vi(
     -------
     Result
         With `fun` = F(x), and multipliers such that F(x) + J'y + z = 0. `algorithm` names
-        the algorithm that found `x`.
+        the algorithm that found `x`. `equation_residuals` is x - clip(x - F(x) - J'y) for the
+        bounds, in the units of the problem; after a failure `message` names the largest.
     """
     settings = VariationalOptions.read(options)
     method, tol, args = read_method(method, METHODS), read_tol(tol), read_args(args)
@@ -87,7 +96,7 @@ def solve_vi(
     constraints = listed(constraints)
     region = Region(bounds, constraints, checks.as_vector("x0", x0))
     region.refuse_to_keep()
-    y = region.read_multipliers(y0)
+    y, labels = region.read_multipliers(y0), Names(names, region.n)
     operator = read_operator("F", F, jac, args, region, settings.enlargement)
     if jac_sparsity is not None:
         operator.use_sparsity(jac_sparsity)
@@ -103,7 +112,9 @@ def solve_vi(
     if method == "hybrid" and isinstance(F, Affine) and not region.nonlinear:
         result = solve_affine(F, region, y, y0 is not None, settings, tol, monitor)
         if result is not None:
-            return monitor.finish(result)
+            jty = region.to_internal(result.y) @ region.linear if region.m else 0.0
+            result.equation_residuals = natural_residuals(region, result.x, result.fun + jty)
+            return monitor.finish(_with_worst_equations(result, labels))
 
     try:
         saddle = Saddle(operator, region, y, settings.scale)
@@ -119,10 +130,12 @@ def solve_vi(
         run = solver.solve(settings.maxiter, monitor, search, final=not attempts.may_restart)
         result = recover(result_of(run), attempts)
     except NotFiniteError as error:
-        unknown = np.full(region.n, np.nan)
+        unknown, message = np.full(region.n, np.nan), not_finite_message(error.args[0])
+        if error.args[0] == "F" and operator.first_value is not None:
+            message += labels.not_finite(operator.first_value)
         result = make_result(
             Status.NOT_FINITE,
-            not_finite_message(error.args[0]),
+            message,
             x=region.start,
             fun=unknown,
             y=region.to_user(y),
@@ -130,9 +143,16 @@ def solve_vi(
             nit=0,
             algorithm=_CLASSES[method].algorithm,
             residuals=NOT_MEASURED.for_user(),
+            equation_residuals=unknown.copy(),
         )
     result.update(nfev=operator.nfev, njev=operator.njev)
-    return monitor.finish(result)
+    return monitor.finish(_with_worst_equations(result, labels))
+
+
+def _with_worst_equations(result: Result, names: Names) -> Result:
+    if not result.success:
+        result.message += names.worst_equations(result.equation_residuals)
+    return result
 
 
 @dataclass
