@@ -45,3 +45,36 @@ def test_entries_that_are_not_finite_are_named():
 def test_bad_names_are_refused(names):
     with pytest.raises((TypeError, ValueError), match="names"):
         hp.solve_vi(SHIFT, np.zeros(3), names=names)
+
+
+def excess_supply(p):
+    with np.errstate(divide="ignore"):
+        return p - 2 / p
+
+
+@every_method
+@pytest.mark.parametrize(("bounds", "sign"), [(Bounds(0), 1), (Bounds(-9, 0), -1)])
+def test_a_start_at_a_pole_is_moved_inside(method, bounds, sign):
+    result = hp.solve_vi(excess_supply, [0.0], bounds=bounds, method=method)
+    assert result.success and result.x == approx([sign * 2**0.5], abs=1e-5)
+
+
+def test_the_push_shrinks_if_f_overflows():
+    result = hp.solve_vi(
+        lambda p: np.where(p < 1e-3, excess_supply(1e4 * p), np.inf), [0.0], bounds=Bounds(0)
+    )
+    assert result.success and result.x == approx([2**0.5 / 1e4], rel=1e-5)
+
+
+def test_a_nan_in_the_first_jacobian_moves_the_start():
+    def jac(x):
+        return np.diag(np.where(x > 0, 1, np.nan))
+
+    result = hp.solve_vi(lambda x: x - 1, [0.0], jac=jac, bounds=Bounds(0))
+    assert result.success and result.x == approx([1])
+
+
+@pytest.mark.parametrize(("F", "maxiter"), [(excess_supply, 0), (lambda x: x + np.nan, 9)])
+def test_a_start_that_is_not_moved_is_returned(F, maxiter):
+    result = hp.solve_vi(F, [0.0], bounds=Bounds(0), options={"maxiter": maxiter})
+    assert result.status == hp.Status.NOT_FINITE and result.x == [0] and "F[0]" in result.message

@@ -27,6 +27,7 @@ from .iteration import Run, SaddleMethod
 from .operators import Affine, read_operator
 from .options import VariationalOptions
 from .saddle import NotFiniteError, Saddle
+from .start import finite_saddle
 
 METHODS = ("hybrid", "interior", "generalized")
 _CLASSES: dict[str, type[SaddleMethod]] = {
@@ -117,7 +118,9 @@ def solve_vi(
             return monitor.finish(_with_worst_equations(result, labels))
 
     try:
-        saddle = Saddle(operator, region, y, settings.scale)
+        saddle = (finite_saddle if settings.maxiter else Saddle)(
+            operator, region, y, settings.scale
+        )
         solver: SaddleMethod
         if method == "generalized":
             box = Bounds(region.lower, region.upper)
