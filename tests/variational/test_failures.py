@@ -1,11 +1,16 @@
 """What `solve_vi` tells a modeller whose model is wrong."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import hybridprox as hp
+from hybridprox._native import memory
+from hybridprox._variational.operators import DIFFERENCE_ARRAYS
 from hybridprox._variational.solve import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -78,3 +83,26 @@ def test_a_nan_in_the_first_jacobian_moves_the_start():
 def test_a_start_that_is_not_moved_is_returned(F, maxiter):
     result = hp.solve_vi(F, [0.0], bounds=Bounds(0), options={"maxiter": maxiter})
     assert result.status == hp.Status.NOT_FINITE and result.x == [0] and "F[0]" in result.message
+
+
+def test_a_large_problem_is_told_of_jac_sparsity(monkeypatch):
+    start = np.zeros(6000)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 1e9)
+    with pytest.raises(MemoryError, match="jac_sparsity"):
+        hp.solve_vi(lambda x: pytest.fail("F was called"), start)
+    assert hp.solve_vi(lambda x: x - 1, start, jac_sparsity=sparse.eye_array(start.size)).success
+    monkeypatch.setattr(memory, "free_bytes", lambda: np.inf)
+    with pytest.warns(OptimizeWarning, match="jac_sparsity") as caught:
+        hp.solve_vi(lambda x: x + np.nan, start)
+    assert caught[0].filename == __file__
+
+
+def test_dense_differences_take_the_memory_that_is_asked_for():
+    n = 300
+    tracemalloc.start()
+    try:
+        hp.solve_vi(lambda x: np.exp(x) - 2, np.zeros(n))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert DIFFERENCE_ARRAYS / 2 < peak / (8 * n**2) < DIFFERENCE_ARRAYS

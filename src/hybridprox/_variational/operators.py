@@ -1,17 +1,25 @@
 """The operator F of a variational inequality."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
+from .._native import memory
 from .._problem import checks, matrices
 from .._problem.differences import EPS
 from .._problem.functions import VectorFunction
 from .._problem.region import Region
 from .._problem.sparse_differences import SparseDifferences, read_pattern
 from .._problem.types import Array, Matrix
+
+#: Dense differences hold up to this many n by n arrays while they choose their steps.
+DIFFERENCE_ARRAYS = 24
+#: Beyond this many variables they are slow enough for a warning.
+MANY_VARIABLES = 5000
 
 
 class Affine:
@@ -54,6 +62,9 @@ class Operator:
 
     def use_sparsity(self, pattern: Any) -> None:
         """Restricts finite differences, if they are used, to these entries of the Jacobian."""
+
+    def check_size(self) -> None:
+        """Raises MemoryError if dense differences would not fit, and warns if they are slow."""
 
     def choose_difference_steps(self, x: Array, value: Array) -> None:
         """Chooses the steps of finite differences afresh at x, if they are used."""
@@ -101,6 +112,22 @@ class PythonOperator(Operator):
         self._grouped = SparseDifferences(
             function.copied_values, pattern, function.lower, function.upper
         )
+
+    def check_size(self) -> None:
+        if self._function.jac is not None or self._grouped is not None:
+            return
+        n, remedy = self._n, "give `jac`, or mark the entries of a sparse one in `jac_sparsity`"
+        what, needed = (
+            f"a dense Jacobian of {n} variables by differences",
+            8 * DIFFERENCE_ARRAYS * n**2,
+        )
+        if not memory.fits(needed):
+            raise MemoryError(
+                f"{what} would take {needed / 1e9:.3g} GB, which is not free; {remedy}"
+            )
+        if n > MANY_VARIABLES:
+            message = f"{what} takes {2 * n} calls of F in each step; {remedy}"
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
 
     def _extras(self) -> tuple[Any, ...]:
         return self._args if self.requested_eps is None else (self.requested_eps, *self._args)

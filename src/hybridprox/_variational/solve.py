@@ -101,6 +101,7 @@ def solve_vi(
     operator = read_operator("F", F, jac, args, region, settings.enlargement)
     if jac_sparsity is not None:
         operator.use_sparsity(jac_sparsity)
+    operator.check_size()
     if method == "interior" and region.nonlinear:
         raise ValueError(
             f"method 'interior' takes bounds and LinearConstraint only, but "
