@@ -9,11 +9,11 @@ from scipy.sparse.linalg import LinearOperator
 from .._problem import checks, matrices
 from .._problem.assembly import Assembly
 from .._problem.functions import VectorFunction
+from .._problem.hessian_estimate import DISTANCES, Estimate, generic_step
 from .._problem.hessian_patterns import read_sparsity, short_row_products
+from .._problem.hessian_sources import GivenHessian, Gradients, Products, combine_rows
 from .._problem.region import Region
 from .._problem.types import Array, Matrix
-from .hessian_estimate import DISTANCES, Estimate, generic_step
-from .hessian_sources import GivenHessian, Gradients, Products, combine_rows
 from .objective import Objective
 
 #: Dense algebra is the faster up to TINY variables, or if this share of the entries is nonzero.

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._problem.colouring import MARGIN, Colouring, Probe, opposite_trials, restricted
-from .._problem.hessian_patterns import MAX_COLOURS, PatternSearch, short_row_products
-from .._problem.region import Region
-from .._problem.types import Array, Mask, Matrix
+from .colouring import MARGIN, Colouring, Probe, opposite_trials, restricted
+from .hessian_patterns import MAX_COLOURS, PatternSearch, short_row_products
 from .hessian_sources import Gradients, Products, away_from_bounds, combine_rows
+from .region import Region
+from .types import Array, Mask, Matrix
 
 #: A generic point is this far from the given one, relative to the variables' sizes; or the next
 #: distance, if the derivatives are not finite there.

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._problem import checks
-from .._problem.assembly import Assembly, in_arrays, stored
-from .._problem.colouring import Probe
-from .._problem.region import Region
-from .._problem.types import Array, Matrix
+from . import checks
+from .assembly import Assembly, in_arrays, stored
+from .colouring import Probe
+from .region import Region
+from .types import Array, Matrix
 
 #: A Hessian is unsymmetric if an entry differs from its transpose by ASYMMETRY of the largest in
 #: its row and column, and by more than finite differences err: NOISE of the largest of all.
