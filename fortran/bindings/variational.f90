@@ -216,8 +216,9 @@ subroutine interior_pair(limits, x, p, z, k, n)
    call nearest_pair(limits, x, p, z)
 end subroutine interior_pair
 
-subroutine interior_residuals(handle, scale, origin, limits, last, centre, step, shift, &
-                              proximal_weight, x, p, u, y, weight, first, second, error, k, n)
+subroutine interior_residuals(handle, scale, origin, limits, last, last_offset, centre, step, &
+                              shift, proximal_weight, x, p, u, y, offset, weight, first, second, &
+                              error, k, n)
    use addresses, only: solver_at
    use interior_newton, only: sum_residuals
    use kinds, only: dp, long
@@ -225,11 +226,11 @@ subroutine interior_residuals(handle, scale, origin, limits, last, centre, step,
    integer(long), intent(in) :: handle
    integer, intent(in) :: k, n
    real(dp), intent(in) :: scale(k), origin(k), limits(k, 2), last(k, 2), centre(n), step, shift, &
-      proximal_weight, x(n), p(k, 2), u(n)
-   real(dp), intent(out) :: y(k, 2), weight(k, 2), first(n), second(k, 2), error
+      last_offset(k, 2), proximal_weight, x(n), p(k, 2), u(n)
+   real(dp), intent(out) :: y(k, 2), offset(k, 2), weight(k, 2), first(n), second(k, 2), error
 
-   call sum_residuals(solver_at(handle), scale, origin, limits, last, centre, step, shift, &
-                      proximal_weight, x, p, u, y, weight, first, second, error)
+   call sum_residuals(solver_at(handle), scale, origin, limits, last, last_offset, centre, step, &
+                      shift, proximal_weight, x, p, u, y, offset, weight, first, second, error)
 end subroutine interior_residuals
 
 subroutine interior_pose(proximal_weight, weight, first, second, diagonal, free, right_side, k, n)

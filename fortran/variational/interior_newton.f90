@@ -6,6 +6,9 @@
 !> An array over the inequalities has a column for the lower limits and one for the upper. An
 !> equality is an upper limit with Y = delta = 0. Eliminating p leaves a system of
 !> saddle_system.f90, in which each inequality has the weight 1 / |dY/dp|.
+!>
+!> A slack y is carried twice: as itself, which is accurate near the limit, and as its offset y - b,
+!> which is accurate far from it. Whichever is smaller is used, so that a large b cancels nothing.
 module interior_newton
    use kinds, only: dp, infinity, is_finite
    use saddle_system, only: multiply_jacobian
@@ -41,9 +44,10 @@ contains
 
    !> The slack y at which the log-quadratic distance from `last` has the gradient s, and dy/ds:
    !> the inverse of s = nu (y - last) + mu (last - last^2/y). See (2.1), with h(t) = t - log t - 1.
-   pure subroutine log_quadratic(s, last, y, slope)
+   !> `change` is y - last, in a form that does not cancel.
+   pure subroutine log_quadratic(s, last, y, change, slope)
       real(dp), intent(in) :: s, last
-      real(dp), intent(out) :: y, slope
+      real(dp), intent(out) :: y, change, slope
 
       real(dp), parameter :: nu = 2, mu = 1
       !> The slack of an active row is squared in each iteration, and would underflow.
@@ -53,21 +57,24 @@ contains
       w = s + (nu - mu)*last
       root = sqrt(w**2 + 4*nu*mu*last**2)
       y = max(merge((w + root)/(2*nu), 2*mu*last**2/(root + abs(w)), w >= 0), least_slack)
+      change = s/(nu + mu*last/y)
       slope = y/root
    end subroutine log_quadratic
 
-   !> The solver holds the rows alone, whose values at x = 0 are `origin`. `u` is T(x), and
-   !> `proximal_weight` is the weight of the quadratic distance for a variable without bounds.
-   subroutine sum_residuals(solver, scale, origin, limits, last, centre, step, shift, &
-                            proximal_weight, x, p, u, y, weight, first, second, error)
+   !> The solver holds the rows alone, whose values at x = 0 are `origin` (0 for a variable).
+   !> `u` is T(x), and `proximal_weight` is the weight of the quadratic distance for a
+   !> variable without bounds.
+   subroutine sum_residuals(solver, scale, origin, limits, last, last_offset, centre, step, shift, &
+                            proximal_weight, x, p, u, y, offset, weight, first, second, error)
       type(solver_t), intent(inout) :: solver
       real(dp), contiguous, intent(in) :: scale(:), origin(:), limits(:, :), last(:, :), centre(:)
+      real(dp), contiguous, intent(in) :: last_offset(:, :)
       real(dp), intent(in) :: step, shift, proximal_weight
       real(dp), contiguous, intent(in) :: x(:), p(:, :), u(:)
-      real(dp), contiguous, intent(out) :: y(:, :), weight(:, :), first(:), second(:, :)
+      real(dp), contiguous, intent(out) :: y(:, :), offset(:, :), weight(:, :), first(:), second(:, :)
       real(dp), intent(out) :: error
 
-      real(dp) :: slope, position
+      real(dp) :: slope, change, ax, b
       integer :: j, side
 
       associate (n => size(x))
@@ -80,18 +87,26 @@ contains
             first = first + proximal_weight*(x - centre)
          end where
          y = 0
+         offset = 0
          weight = 0
          do j = 1, size(origin)
-            position = origin(j) - second(j, 2)
-            if (j <= n) position = x(j)
+            ax = -second(j, 2)
+            if (j <= n) ax = x(j)
             second(j, :) = 0
             do side = 1, 2
                if (.not. is_constraint(limits(j, 1), limits(j, 2), side)) cycle
-               second(j, side) = outward(side)*(position - limits(j, side))
+               b = outward(side)*(limits(j, side) - origin(j))
+               second(j, side) = outward(side)*ax - b
                slope = 0
                if (limits(j, 1) < limits(j, 2)) then
-                  call log_quadratic(-step*p(j, side), last(j, side), y(j, side), slope)
-                  second(j, side) = y(j, side) + second(j, side) - shift
+                  call log_quadratic(-step*p(j, side), last(j, side), y(j, side), change, slope)
+                  offset(j, side) = last_offset(j, side) + change
+                  if (y(j, side) > abs(offset(j, side))) then
+                     second(j, side) = offset(j, side) + outward(side)*ax - shift
+                  else
+                     offset(j, side) = y(j, side) - b
+                     second(j, side) = y(j, side) + second(j, side) - shift
+                  end if
                end if
                weight(j, side) = 1/(step*slope + regularisation)
             end do

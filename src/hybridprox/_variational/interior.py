@@ -8,6 +8,7 @@ A x <= b. With p = -grad d(y, y^{k-1}) / lambda, system (3.4) reads
 
 where Y inverts the gradient of the log-quadratic distance d. The slack y is always carried as
 Y, since that of an active row is squared in each iteration and b + delta - A x would lose it.
+So is its offset y - b, since the slack of a far limit would lose A x.
 
 Departures from the paper: an equality is a row with Y = delta = 0. A variable without bounds
 gets a quadratic distance, which lifts the assumption rank A = n. Outside the bounds F is
@@ -53,6 +54,7 @@ class Trial:
     u: Array
     point: Point
     y: Array
+    offset: Array
     #: 1 / |dY/dp|, the weight of each inequality in the reduced Newton matrix.
     weight: Array
     #: The residuals of the two equations, and their joint norm.
@@ -75,13 +77,17 @@ class Subproblem:
         self.constrained = self.inequality | [0 * self.equal > 0, self.equal]
         self.unbounded = ~self.constrained[:, :n].any(axis=0)
         #: The rows' values at x = 0.
-        self._origin = self.frozen.times(start.z) - start.h
+        product = self.frozen.times(start.z)
+        self._origin = np.append(np.zeros(n), (product - start.h)[n:])
 
         self.step, self.shift = STEP_RULE.first, saddle.length
         self.centre = start.z[:n]
         slack = SIGN * (self.limits - np.append(self.centre, -start.h[n:]))
         #: y^{k-1}; at first, positive for any start.
         self.last = np.where(self.inequality, np.maximum(slack, 0), 0) + saddle.length
+        #: y^{k-1} - b.
+        ax = SIGN * np.append(self.centre, -product[n:])
+        self.last_offset = np.where(self.inequality, saddle.length - ax - np.minimum(slack, 0), 0)
 
     def trial(self, x: Array, p: Array, frozen: Trial | None = None) -> Trial:
         saddle, n = self.saddle, self.n
@@ -92,8 +98,9 @@ class Subproblem:
                 u = saddle.scale[:n] * point.f + saddle.system.times(outside)[:n]
         else:
             u, point = frozen.u, frozen.point
-        posed = self._origin, self.limits, self.last, self.centre, self.step, self.shift
-        parts = _core.interior_residuals(*self.frozen.arguments, *posed, THETA / self.step, x, p, u)
+        posed = self._origin, self.limits, self.last, self.last_offset, self.centre
+        steps = self.step, self.shift, THETA / self.step
+        parts = _core.interior_residuals(*self.frozen.arguments, *posed, *steps, x, p, u)
         return Trial(x, p, u, point, *parts)
 
     def newton_step(self, trial: Trial, worst: float, frozen: bool = False) -> Trial | None:
@@ -115,18 +122,19 @@ class Subproblem:
                 return new
         return None
 
-    def slack_distance(self, a: Trial, y: Array, x: Array) -> float:
-        """The distance between slacks, among which the unbounded variables count."""
-        return float(
-            np.hypot(norm(((a.y - y) * self.inequality).ravel()), norm((a.x - x) * self.unbounded))
-        )
+    def slack_distance(self, a: Trial, b: Trial | None = None) -> float:
+        """The distance between slacks, among which the unbounded variables count; by default, from
+        those of the centre."""
+        y, offset, x = (b.y, b.offset, b.x) if b else (self.last, self.last_offset, self.centre)
+        change = np.where(a.y > abs(a.offset), a.offset - offset, a.y - y) * self.inequality
+        return float(np.hypot(norm(change.ravel()), norm((a.x - x) * self.unbounded)))
 
     def extragradient(self, trial: Trial, sigma: float, eps: float) -> Trial | None:
         """The pair of (3.12), if the trial is an approximate solution by Definition 3.2."""
         scale = max(self.saddle.length_at(trial.point), norm(trial.x), norm(trial.p.ravel()))
         if trial.error <= EXACT * scale and eps == 0:
             return trial  # (3.10) would compare a rounding error with a squared step
-        moved = self.slack_distance(trial, self.last, self.centre)
+        moved = self.slack_distance(trial)
         if (
             self.step * norm(trial.first) + norm(trial.second.ravel()) > SMALL_ERROR * moved
             and trial.error > EXACT * scale
@@ -139,13 +147,13 @@ class Subproblem:
             new = self.newton_step(new, new.error, frozen=True)
         if new is None or new.error > FROZEN_ACCURACY * scale:
             return None
-        moved = self.slack_distance(new, self.last, self.centre)
+        moved = self.slack_distance(new)
         # The trial may violate an equality; its multiplier times that residual is not an error.
         equality_term = (new.p * (trial.second - new.second))[1] @ self.equal
         gap = eps + trial.u @ (trial.x - new.x) + equality_term
         outside = (trial.second - trial.y).max() > EXACT * scale  # (3.8)
         small_gap = self.step * gap <= sigma * TAU / 2 * moved**2  # (3.10)
-        near = self.slack_distance(trial, new.y, new.x) <= GAMMA * moved  # (3.11)
+        near = self.slack_distance(trial, new) <= GAMMA * moved  # (3.11)
         return new if small_gap and near and not outside else None
 
 
@@ -193,12 +201,13 @@ class InteriorMethod(SaddleMethod):
             return
         system, new = self.system, self._extragradient
         system.centre, system.last = new.x, np.where(system.inequality, new.y, 1)
+        system.last_offset = new.offset
         system.shift = max(system.shift * SHIFT_RATIO, 1e-16 * self.saddle.length)
 
     def _request_eps(self, trial: Trial) -> bool:
         """Once the error is small, asks F for an eps within a quarter of (3.10)'s right side."""
         system = self.system
-        moved = system.slack_distance(trial, system.last, system.centre)
+        moved = system.slack_distance(trial)
         largest = self.options.sigma * TAU / 8 * moved**2 / system.step
         return trial.error < moved / system.step and request_eps(
             self.saddle, trial.point, largest, self.tol
