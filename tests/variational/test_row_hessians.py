@@ -22,13 +22,13 @@ def test_second_differences_are_kept_until_the_secant_equation_fails():
 
     region = Region(Bounds(0, 3), NonlinearConstraint(g, -np.inf, 0), np.array([0.0, 1, 3]))
     hessian = RowHessian(region.nonlinear[0], np.ones(3))
-    for x, y, count in [([0, 1, 3], [1, 1], 10), ([1, 1, 2], [5, 2], 0), ([1, 2, 2], [1, 3], 10)]:
+    for x, y, is_new in [([0, 1, 3], [1, 1], 1), ([1, 1, 2], [5, 2], 0), ([1, 2, 2], [1, 3], 1)]:
         x, y = np.array(x, float), np.array(y, float)
         block = region.jacobians(x, region.values(x))[0]
         calls.clear()
         exact = [[0, y[0], 0], [y[0], y[1] * np.exp(x[1]), 0], [0, 0, 2 * y[0]]]
         assert hessian.at(x, y, block).toarray() == approx(np.array(exact), rel=1e-2, abs=1e-3)
-        assert len(calls) == count
+        assert bool(calls) == is_new
 
 
 def test_sparse_rows_without_hess_stay_sparse():

@@ -10,6 +10,8 @@ from .._problem.types import Array, Indices
 
 #: A message names at most this many.
 MAX_NAMED = 5
+#: An entry of a null vector is named if it is this part of the largest.
+NOTABLE = 1e-2
 
 
 def natural_residuals(region: Region, x: Array, stationarity: Array) -> Array:
@@ -47,6 +49,18 @@ class Names:
         """A sentence, unless every residual is zero or unknown."""
         listing = self._with_values(_largest(residuals), residuals)
         return listing and f" The largest of `equation_residuals`: {listing}."
+
+    def singular(self, null_vector: Array | None) -> str:
+        """Two sentences, unless there is no null vector."""
+        if null_vector is None:
+            return ""
+        largest = _largest(null_vector)
+        sizes = abs(null_vector[largest])
+        listing = ", ".join(self._of(i, "x") for i in largest[sizes >= NOTABLE * sizes[0]])
+        return (
+            f" The Jacobian is singular at `x`, in a direction that moves {listing}, so a solution "
+            "may not be unique. Look for a redundant equation or, in an economy, a missing numeraire."
+        )
 
     def not_finite(self, values: Array) -> str:
         """A sentence, unless every value is finite."""

@@ -50,12 +50,18 @@ class Operator:
     requested_eps: float | None = None
     #: What a user's function returned at its first call.
     first_value: Array | None = None
+    #: x and F(x) at the last Jacobian, unless that is constant.
+    linearised_at: tuple[Array, Array] | None = None
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
 
     def jacobian(self, x: Array, value: Array) -> Matrix:
         raise NotImplementedError
+
+    def jacobian_precision(self) -> float:
+        """A bound on the Jacobian's relative error, which allows for some cancellation."""
+        return float(self.precision**0.75)
 
     def check_jacobian(self, x: Array) -> None:
         """Raises ValueError if differences contradict a user's Jacobian."""
@@ -155,12 +161,16 @@ class PythonOperator(Operator):
 
     def jacobian(self, x: Array, value: Array) -> Matrix:
         self.njev += 1
+        self.linearised_at = x.copy(), value.copy()
         if self._grouped is not None:
             return self._grouped(x, value, self.precision)
         jacobian = self._function.jacobian(x, value)
         if isinstance(jacobian, LinearOperator):
             return matrices.densify(jacobian)
         return jacobian.copy()
+
+    def jacobian_precision(self) -> float:
+        return super().jacobian_precision() if self._function.jac else math.sqrt(self.precision)
 
     def check_jacobian(self, x: Array) -> None:
         self.value(x)

@@ -91,8 +91,10 @@ class SecondDifferences:
     def _estimate(self, x: Array) -> None:
         """Keeps the nonzero entries of each lower triangle, with half of its diagonal."""
         rows, box = self._rows, self._box
+        base = rows.copied_values(x)
+        rows.differences.calibrate(x, base)
         assert rows.differences.steps is not None
-        # Second differences need longer steps than the first differences have found.
+        # Second differences need longer steps than those that suit first differences here.
         room = np.maximum(box.upper - x, x - box.lower) / 2
         self._steps = h = away_from_bounds(box, x, np.minimum(10 * rows.differences.steps, room))
         free = np.flatnonzero(h)
@@ -103,7 +105,7 @@ class SecondDifferences:
                 point[j] += h[j]
             return rows.copied_values(box.clip(point))
 
-        base, single = moved(), np.array([moved(j) for j in free])
+        single = np.array([moved(j) for j in free])
         parts = [(free[:0], free[:0], free[:0], h[:0])]
         for k, i in enumerate(free):
             double = np.array([moved(i, j) for j in free[: k + 1]])

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from .iteration import Run, SaddleMethod
 from .operators import Affine, read_operator
 from .options import VariationalOptions
 from .saddle import NotFiniteError, Saddle
+from .singularity import null_vector
 from .start import finite_saddle
 
 METHODS = ("hybrid", "interior", "generalized")
@@ -132,7 +133,8 @@ def solve_vi(
         attempts = _Attempts(saddle, method, tol, settings, monitor)
         search = seek_certificate if settings.approximations is None else None
         run = solver.solve(settings.maxiter, monitor, search, final=not attempts.may_restart)
-        result = recover(result_of(run), attempts)
+        result = recover(attempts.record(run), attempts)
+        result.message += labels.singular(attempts.null_vector_at(result))
     except NotFiniteError as error:
         unknown, message = np.full(region.n, np.nan), not_finite_message(error.args[0])
         if error.args[0] == "F" and operator.first_value is not None:
@@ -168,6 +170,24 @@ class _Attempts:
     tol: float
     options: VariationalOptions
     monitor: Monitor
+    _runs: list[tuple[Result, Run]] = field(default_factory=list)
+
+    def record(self, run: Run) -> Result:
+        self._runs.append((result_of(run), run))
+        return self._runs[-1][0]
+
+    def null_vector_at(self, result: Result) -> Array | None:
+        """If the Jacobian is singular there. Not sought once the user wants the solve to end."""
+        run = next((run for own, run in self._runs if own is result), None)
+        if run is None or result.status not in (
+            Status.SOLVED,
+            Status.STALLED,
+            Status.ITERATION_LIMIT,
+        ):
+            return None
+        if not result.success:  # else the termination test has seen to a Jacobian from nearby
+            run.saddle.linearise(run.point)
+        return null_vector(run.saddle, run.point, self.tol)
 
     @property
     def may_restart(self) -> bool:
@@ -197,4 +217,4 @@ class _Attempts:
         saddle.reference, saddle.is_feasible = self.first.start, is_feasible
         solver = HybridMethod(saddle, ProximalOptions.read(None), self.tol)
         self.monitor.earlier_iterations = stalled.nit
-        return result_of(solver.solve(maxiter, self.monitor, seek_certificate))
+        return self.record(solver.solve(maxiter, self.monitor, seek_certificate))
