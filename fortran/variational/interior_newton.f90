@@ -71,7 +71,8 @@ contains
       real(dp), contiguous, intent(in) :: last_offset(:, :)
       real(dp), intent(in) :: step, shift, proximal_weight
       real(dp), contiguous, intent(in) :: x(:), p(:, :), u(:)
-      real(dp), contiguous, intent(out) :: y(:, :), offset(:, :), weight(:, :), first(:), second(:, :)
+      real(dp), contiguous, intent(out) :: y(:, :), offset(:, :), weight(:, :), first(:), &
+                                           second(:, :)
       real(dp), intent(out) :: error
 
       real(dp) :: slope, change, ax, b

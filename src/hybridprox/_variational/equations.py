@@ -59,7 +59,8 @@ class Names:
         listing = ", ".join(self._of(i, "x") for i in largest[sizes >= NOTABLE * sizes[0]])
         return (
             f" The Jacobian is singular at `x`, in a direction that moves {listing}, so a solution "
-            "may not be unique. Look for a redundant equation or, in an economy, a missing numeraire."
+            "may not be unique. Look for a redundant equation or, in an economy, a missing "
+            "numeraire."
         )
 
     def not_finite(self, values: Array) -> str:

@@ -99,7 +99,7 @@ class SecondDifferences:
         self._steps = h = away_from_bounds(box, x, np.minimum(10 * rows.differences.steps, room))
         free = np.flatnonzero(h)
 
-        def moved(*variables: int) -> Array:
+        def moved(*variables: np.intp) -> Array:
             point = x.copy()
             for j in variables:
                 point[j] += h[j]
