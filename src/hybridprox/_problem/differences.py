@@ -251,7 +251,9 @@ class Differences:
         cubic = ((sc - sb) / (c - b) - quadratic) / (c - a)
         slope = sa - a * quadratic + a * b * cubic
         noise = np.maximum(self.noise[:, None], self.precision * abs(sc * c)) + 1e-300
-        third = abs(cubic) * h**3 * 6 / noise
+        # A value that cancels to 0 shows no noise, but has the rounding of its terms.
+        terms = self.precision * abs(slope * self._x[columns])
+        third = abs(cubic) * h**3 * 6 / np.maximum(noise, terms)
         error = (noise * np.where(a * b < 0, 1, 4) + abs(cubic) * h**3) / h
         flat = (sa == 0) & (sb == 0) & (sc == 0)
         # An estimate that contradicts one from a shorter step has skipped over a feature.
