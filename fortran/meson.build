@@ -95,9 +95,9 @@ fortran_sources = files(
   'stochastic/scenario_job.f90',
   'stochastic/scenario_kkt.f90',
   'stochastic/stack.f90',
+  'variational/fischer_burmeister.f90',
   'variational/interior_newton.f90',
   'variational/normal_map.f90',
-  'variational/polish.f90',
   'variational/saddle_system.f90',
-  'variational/smoothed_newton.f90',
+  'variational/semismooth_newton.f90',
 )

@@ -8,7 +8,7 @@ module host
    public :: host_t, timer_t, request_from_host, is_aborted, new_timer, check_timer, is_halted, fits
    public :: request_evaluate, request_transposed, request_row_norms, request_hessian
    public :: request_product, request_calibrate, request_report, request_values
-   public :: request_derivatives, request_hessian_product
+   public :: request_derivatives, request_hessian_product, request_solve
 
    enum, bind(c)
       enumerator :: request_poll = 0   !! give signal handlers a turn
@@ -25,6 +25,7 @@ module host
       enumerator :: request_values, request_derivatives
       !> output <- the omitted part of the Hessian times p, where input is p and then y
       enumerator :: request_hessian_product
+      enumerator :: request_solve      !! a linear system that needs pivoting
    end enum
 
    type, bind(c) :: host_t

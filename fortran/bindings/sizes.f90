@@ -10,10 +10,11 @@ module sizes
    use matrices, only: matrix_t
    use records, only: problem_t
    use scenario_batch, only: scenario_batch_t
+   use semismooth_newton, only: newton_slots
    use stack, only: stack_t
    implicit none
    private
-   public :: residuals_size, incumbent_size
+   public :: residuals_size, incumbent_size, newton_arrays
    public :: solver_variables, solver_components, solver_answer_size, program_variables, &
              program_rows, stack_variables, stack_scenarios, batch_variables, batch_scenarios, &
              matrix_rows, matrix_columns, arrays_by_variable, arrays_by_row
@@ -138,5 +139,9 @@ contains
    integer(c_int) function arrays_by_row() bind(c)
       arrays_by_row = row_slots
    end function arrays_by_row
+
+   integer(c_int) function newton_arrays() bind(c)
+      newton_arrays = newton_slots
+   end function newton_arrays
 
 end module sizes

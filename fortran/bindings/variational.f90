@@ -1,16 +1,5 @@
 !> The f2py entry points for variational inequalities.
 
-subroutine split_normal_map(t, lower, upper, n, smoothing, z, normal, z_slope, normal_slope, k)
-   use kinds, only: dp
-   use normal_map, only: split
-   implicit none
-   integer, intent(in) :: n, k
-   real(dp), intent(in) :: t(k), lower(k), upper(k), smoothing
-   real(dp), intent(out) :: z(k), normal(k), z_slope(k), normal_slope(k)
-
-   call split(k, n, t, lower, upper, smoothing, z, normal, z_slope, normal_slope)
-end subroutine split_normal_map
-
 subroutine extragradient_test(centre, z, h, lower, upper, n, step, next, error, k)
    use kinds, only: dp
    use normal_map, only: extragradient
@@ -121,89 +110,21 @@ subroutine saddle_measure(handle, scale, lower, upper, start, first_f, z, g, f, 
    end associate
 end subroutine saddle_measure
 
-subroutine newton_start(n, z, h, lower, upper, t, k)
-   use kinds, only: dp
-   use smoothed_newton, only: first_argument
-   implicit none
-   integer, intent(in) :: k
-   integer, intent(in) :: n
-   real(dp), intent(in) :: z(k), h(k), lower(k), upper(k)
-   real(dp), intent(out) :: t(k)
-
-   call first_argument(n, z, h, lower, upper, t)
-end subroutine newton_start
-
-subroutine newton_residual(h, normal, prox, residual, norm, k)
-   use kinds, only: dp
-   use smoothed_newton, only: sum_residual
-   implicit none
-   integer, intent(in) :: k
-   real(dp), intent(in) :: h(k), normal(k), prox(k)
-   real(dp), intent(out) :: residual(k), norm
-
-   call sum_residual(h, normal, prox, residual, norm)
-end subroutine newton_residual
-
-subroutine newton_pose(z_slope, normal_slope, diagonal, free, k)
-   use kinds, only: dp
-   use smoothed_newton, only: pose_step
-   implicit none
-   integer, intent(in) :: k
-   real(dp), intent(in) :: z_slope(k), normal_slope(k)
-   integer, intent(out) :: free(k)
-   real(dp), intent(out) :: diagonal(k)
-
-   call pose_step(z_slope, normal_slope, diagonal, free)
-end subroutine newton_pose
-
-subroutine newton_finish(z_slope, normal_slope, residual, dz, change, dt, k)
-   use kinds, only: dp
-   use smoothed_newton, only: finish_step
-   implicit none
-   integer, intent(in) :: k
-   real(dp), intent(in) :: z_slope(k), normal_slope(k), residual(k), dz(k), change(k)
-   real(dp), intent(out) :: dt(k)
-
-   call finish_step(z_slope, normal_slope, residual, dz, change, dt)
-end subroutine newton_finish
-
-subroutine polish_active_set(n, z, h, lower, upper, active_set, k)
-   use kinds, only: dp
-   use polish, only: find_active_set
-   implicit none
-   integer, intent(in) :: k
-   integer, intent(in) :: n
-   real(dp), intent(in) :: z(k), h(k), lower(k), upper(k)
-   integer, intent(out) :: active_set(k)
-
-   call find_active_set(n, z, h, lower, upper, active_set)
-end subroutine polish_active_set
-
-subroutine polish_pose(handle, scale, offset, lower, upper, z, h, base, free, right_side, k)
-   use addresses, only: solver_at
+subroutine semismooth_newton_run(record, handle, shared, k)
+   use, intrinsic :: iso_c_binding, only: c_f_pointer
+   use addresses, only: pointer_to, solver_at
    use kinds, only: dp, long
-   use polish, only: pose_polish
+   use semismooth_newton, only: newton_record_t, newton_slots, run_newton
    implicit none
-   integer(long), intent(in) :: handle
+   integer(long), intent(in) :: record, handle
    integer, intent(in) :: k
-   real(dp), intent(in) :: scale(k), offset(k), lower(k), upper(k), z(k), h(k)
-   integer, intent(out) :: free(k)
-   real(dp), intent(out) :: base(k), right_side(k)
+   real(dp), target, intent(inout) :: shared(k, newton_slots)
 
-   call pose_polish(solver_at(handle), scale, offset, lower, upper, z, h, base, free, right_side)
-end subroutine polish_pose
+   type(newton_record_t), pointer :: run
 
-subroutine polish_finish(n, lower, upper, base, d, z, k)
-   use kinds, only: dp
-   use polish, only: finish_polish
-   implicit none
-   integer, intent(in) :: k
-   integer, intent(in) :: n
-   real(dp), intent(in) :: lower(k), upper(k), base(k), d(k)
-   real(dp), intent(out) :: z(k)
-
-   call finish_polish(n, lower, upper, base, d, z)
-end subroutine polish_finish
+   call c_f_pointer(pointer_to(record), run)
+   call run_newton(run, solver_at(handle, run%seconds), shared)
+end subroutine semismooth_newton_run
 
 subroutine interior_pair(limits, x, p, z, k, n)
    use interior_newton, only: nearest_pair

@@ -8,14 +8,15 @@ module saddle_system
    use affine, only: multiply_saddle
    use affine_kkt, only: natural_residual
    use kinds, only: dp
-   use matrices, only: add_transposed_magnitudes, multiply, multiply_magnitudes
+   use matrices, only: add_transposed_magnitudes, column_of, multiply, multiply_magnitudes, &
+                       row_of, row_t
    use newton_system, only: factorise, first_regularisation, load_system, solve_system, true_error
    use affine_solver, only: solver_t
    use termination, only: allow_for_zeros, measure, set_sizes
    use vectors, only: dot
    implicit none
    private
-   public :: multiply_jacobian, sum_terms, solve_jacobian, measure_kkt
+   public :: multiply_jacobian, sum_terms, find_row_sizes, solve_jacobian, measure_kkt
 
 contains
 
@@ -48,6 +49,30 @@ contains
          terms = scale*terms
       end associate
    end subroutine sum_terms
+
+   !> largest <- the largest entry in each row of |K| diag(sizes).
+   subroutine find_row_sizes(solver, scale, sizes, largest)
+      type(solver_t), intent(in) :: solver
+      real(dp), contiguous, intent(in) :: scale(:), sizes(:)
+      real(dp), contiguous, intent(out) :: largest(:)
+
+      type(row_t) :: row
+      integer :: i, j, k
+
+      largest = 0
+      associate (problem => solver%solve%engine%problem, n => solver%solve%engine%problem%n)
+         do i = 1, size(scale)
+            if (i <= n) row = row_of(problem%matrix, i)
+            if (i > n) row = row_of(problem%rows, i - n)
+            do k = 1, size(row%values)
+               j = column_of(row, k)
+               largest(i) = max(largest(i), abs(row%values(k))*scale(j)*sizes(j))
+               if (i > n) largest(j) = max(largest(j), abs(row%values(k))*scale(i)*sizes(i))
+            end do
+         end do
+      end associate
+      largest = scale*largest
+   end subroutine find_row_sizes
 
    !> Solves with K + diag(d) over the free components. `error` is the relative residual.
    subroutine solve_jacobian(solver, scale, d, free, u, error, status)

@@ -83,7 +83,7 @@ MUTATIONS = [
     *within(
         "src/hybridprox/_variational/hybrid.py", VI,
         ("vi hybrid: extragradient step removed",
-         "centre = self._extragradient", "centre = newton.state.point.z"),
+         "centre = self._extragradient", "centre = self.point.z"),
         ("vi hybrid: test loosened", "<= allowed <", "<= 4 * allowed <"),
         ("vi hybrid: test without the eps of F", "* counted_eps(", "* 0 * counted_eps("),
     ),

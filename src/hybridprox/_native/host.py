@@ -25,6 +25,7 @@ class Request(IntEnum):
     VALUES = 9
     DERIVATIVES = 10
     HESSIAN_PRODUCT = 11
+    SOLVE = 12
 
 
 Handlers = Mapping[int, Callable[[], None]]

@@ -10,7 +10,7 @@ from .._methods.monitor import quiet_monitor
 from .._problem import matrices
 from .._problem.options import ProximalOptions
 from .._problem.region import Region
-from .._problem.types import Array
+from .._problem.types import Array, Indices
 from .._result import MESSAGES, Result, Status, make_result, stall_message
 from .equations import natural_residuals
 from .forms import is_indefinite
@@ -94,7 +94,7 @@ def _rules_out_solutions(saddle: Saddle, point: Point) -> float | None:
     return size if -v @ (point.z - saddle.start.z) > _radius(saddle) * size else None
 
 
-def _least_element(saddle: Saddle, point: Point, active: Array) -> Array:
+def _least_element(saddle: Saddle, point: Point, active: Indices) -> Array:
     """The element of H + N of least norm, for that active set."""
     n, limit = saddle.n, np.where(active > 0, saddle.upper, saddle.lower)
     v = point.h + np.where(active == 0, np.clip(-point.h, saddle.lower, saddle.upper), limit)
@@ -127,14 +127,14 @@ def result_of(run: Run) -> Result:
         status,
         message + NOT_MONOTONE * not_monotone,
         x=run.point.x,
-        fun=run.point.f,
+        fun=saddle.users_f(run.point),
         y=saddle.region.to_user(saddle.multipliers(run.point)),
         z=run.measured.z,
         nit=run.nit,
         algorithm=run.algorithm,
         residuals=run.measured.residuals.for_user(),
         equation_residuals=natural_residuals(
-            saddle.region, run.point.x, run.point.f + run.point.jty
+            saddle.region, run.point.x, saddle.users_f(run.point) + run.point.jty
         ),
     )
     if certificate is not None:

@@ -36,8 +36,6 @@ from .saddle import Point, Saddle
 RULE_OF_LEVELS = replace(STEP_RULE, first=1e6)
 #: With a fixed schedule a subproblem cannot be made easier, so it gets this many Newton steps.
 MAX_STEPS_WHEN_FIXED = 500
-#: The first smoothing parameter, relative to the root mean square error per inequality.
-FIRST_SMOOTHING = 0.05
 
 
 class GeneralizedMethod(SaddleMethod):
@@ -52,26 +50,28 @@ class GeneralizedMethod(SaddleMethod):
         #: The centre, in the user's units.
         self.x, self.y = saddle.start.x, saddle.multipliers(saddle.start)
         self._level: Level | None = None
+        #: Where Newton steps start, and the residual at the start of the level.
+        self._point, self._first_residual = saddle.start, 0.0
 
     def solve_subproblem(self, k: int) -> None:
         k += 1  # the paper and the user's sequences count from 1
         options, target, step = self.options, self.saddle, self.step
         entry = self._entry = self.levels.entry(k)
         level = self._enter_level(k, entry)
-        start, summable = self.newton.state, self._first_residual * 0.5**k / step
-        self.newton.begin(_prox(level, self.x, self.y, step, _term("chi", options.chi, k)))
+        start, summable = self._point, self._first_residual * 0.5**k / step
+        prox = _prox(level, self.x, self.y, step, _term("chi", options.chi, k))
         is_small = _test(level, _term("delta", options.delta, k), summable, self.tol)
         self._fixed = (
             options.chi is not None or not options.adaptive or entry is not None or self._nested
         )
-        point = self._newton_solve(is_small, summable * self._first_residual)
+        point = self._newton_solve(prox, is_small, summable * self._first_residual)
         if point is None:
             return
         x, y = self.x, self.y
         if self.accepted or self._fixed:
             x, y = point.x, level.saddle.multipliers(point)
         else:
-            self.newton.state = start
+            self._point = start
         if entry is not None:
             x = prolonged(k, entry, x)
             if x.size == target.n and y.size == target.region.m:
@@ -104,43 +104,39 @@ class GeneralizedMethod(SaddleMethod):
             self.y = np.zeros(saddle.region.m)
         if level is not self._level:
             # The centre may lie outside K^k; only Newton's start is projected.
-            self.newton = Newton(saddle, _evaluate_projected(saddle, self.x, self.y))
-            self._first_residual = norm(self.newton.state.point.h + self.newton.state.normal)
+            self._point = _evaluate_projected(saddle, self.x, self.y)
+            self._first_residual = norm(saddle.least_element(self._point.z, self._point.h))
             self._level = level
         return level
 
-    def _newton_solve(self, is_small: Callable[[Array, Point], bool], eps: float) -> Point | None:
-        """Semismooth Newton steps, which are smoothed once one fails. The test is taken on K^k
-        itself, without smoothing. Returns the last point, or None if the whole solve has ended."""
-        newton, saddle = self.newton, self.newton.saddle
-        root_count, self.accepted = math.sqrt(max(saddle.inequality_count, 1)), False
-        for _ in range(MAX_STEPS_WHEN_FIXED if self._fixed else MAX_NEWTON_STEPS):
-            length, smoothing = newton.step(), newton.state.smoothing
-            exact = newton.split(newton.state.t, 0.0) if smoothing else newton.state
-            # The termination test does not apply to an approximation, but the time limit does.
-            if self.ends_at(exact.point if saddle is self.saddle else self.saddle.start):
-                return None
-            error, size = newton.residual(exact)
-            terms = saddle.system.terms(exact.point.z) + abs(exact.t)
-            passed = is_small(error, exact.point) or bool(
-                (abs(error) <= 16 * saddle.operator.precision * terms).all()
+    def _newton_solve(
+        self, prox: Prox, is_small: Callable[[Array, Point], bool], eps: float
+    ) -> Point | None:
+        """Returns the last point, or None if the whole solve has ended."""
+        saddle = prox.saddle
+
+        def ends_at(newton: Newton) -> bool:
+            point = newton.point
+            error = saddle.least_element(point.z, point.h + prox.value(point))
+            rounding = saddle.system.terms(point.z) + abs(point.z) + abs(point.h)
+            self.accepted = is_small(error, point) or bool(
+                (abs(error) <= 16 * saddle.operator.precision * rounding).all()
             )
-            if passed and request_eps(saddle, exact.point, eps, self.tol):
-                newton.smooth(smoothing)
-            elif passed:
-                newton.state, self.accepted = exact, True
-                break
-            elif length < 1 and smoothing == 0 and saddle.inequality_count and size < math.inf:
-                newton.smooth(FIRST_SMOOTHING * size / root_count)
-            elif length == 0:
-                break
-            elif (
-                length == 1
-                and smoothing
-                and newton.residual(newton.state)[1] < smoothing * root_count
-            ):
-                newton.smooth(smoothing / 10)
-        return exact.point
+            # The termination test does not apply to an approximation.
+            return (saddle is self.saddle and self.ends_at(point)) or self.accepted
+
+        while True:
+            newton = Newton(prox, self._point, ends_at)
+            limit = MAX_STEPS_WHEN_FIXED if self._fixed else MAX_NEWTON_STEPS
+            newton.run(limit, self._monitor.seconds_left())
+            if newton.point is self._point:
+                ends_at(newton)
+            self._point = newton.point
+            if self._must_stop():
+                return None
+            if not (self.accepted and request_eps(saddle, self._point, eps, self.tol)):
+                return self._point
+            self._point = saddle.evaluate(self._point.z)
 
 
 def _evaluate_projected(saddle: Saddle, x: Array, y: Array) -> Point:

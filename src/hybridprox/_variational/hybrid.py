@@ -4,8 +4,14 @@ A trial point z is accepted, with z+ = P(z^k - lambda H(z)) as the next centre, 
 
     |z+ - z|^2 + 2 lambda eps <= sigma^2 |z - z^k|^2,
 
-where eps covers the enlargements of both F and the normal cone. Convergence rests on that
-test. The rules for lambda and for the smoothing are heuristics.
+where eps covers the enlargements of both F and the normal cone. On a monotone problem,
+convergence rests on that test. On any other, the proximal steps lead out of a local minimum of the
+merit function, as in the proximal perturbation of Billups and Ferris (1997).
+
+Unless lambda is fixed, it starts infinite: the first subproblem is the problem itself. That is
+tried again whenever the proximal steps have reduced the residual by a fixed factor. Its best point
+becomes the centre only if that does so too. So either the residual tends to 0, or from some
+iteration on the centres are those of the paper.
 """
 
 import math
@@ -19,10 +25,10 @@ from .newton import Newton, Prox, norm
 from .saddle import Point, Saddle
 
 STEP_RULE = StepRule(first=1.0, growth=5, slow=0.01, least=1e-8, largest=1e12)
-MAX_NEWTON_STEPS = 15
-#: For the active-set steps on an affine problem: lambda, and the largest ratio of the new residual
-#: to the old in the first step (which only guesses the active set) and in each later one.
-ACTIVE_SET_STEP, FIRST_RATIO, LATER_RATIO = 1e10, 10.0, 0.9
+#: For a proximal subproblem, and for the problem itself.
+MAX_NEWTON_STEPS, MAX_STEPS_ON_THE_PROBLEM = 15, 100
+#: That factor.
+DECREASE = 0.5
 
 
 class HybridMethod(SaddleMethod):
@@ -31,39 +37,76 @@ class HybridMethod(SaddleMethod):
     def __init__(self, saddle: Saddle, options: ProximalOptions, tol: float) -> None:
         super().__init__(saddle, tol, STEP_RULE, options)
         self.options, self.centre = options, saddle.start.z
-        self.newton = Newton(saddle, saddle.start)
+        #: Where Newton steps start.
+        self.point = saddle.start
+        may_skip = options.c is None and options.adaptive and saddle.operator.requested_eps is None
+        #: The problem itself is tried once the least residual is at most this.
+        self._try_below = math.inf if may_skip else -math.inf
+        self._is_proximal = False
+        self._failures = 0
 
     def solve_subproblem(self, k: int) -> None:
+        self._is_proximal = self._run.least_residual > self._try_below
+        if self._is_proximal:
+            self._solve_proximal_subproblem()
+        else:
+            self._solve_problem_itself()
+
+    def _solve_problem_itself(self) -> None:
+        before = self._run.least_residual
+        newton = Newton(Prox(self.saddle, self.centre, math.inf), self.point, self._ends_newton)
+        newton.run(MAX_STEPS_ON_THE_PROBLEM, self._monitor.seconds_left())
+        if self._trial is not newton.best:
+            self.ends_at(newton.best, polishes=False)
+        self.accepted = self._run.least_residual <= DECREASE * before
+        if self.accepted:
+            self.point, self.centre = newton.best, newton.best.z
+        self._try_below = DECREASE * self._run.least_residual
+
+    def _ends_newton(self, newton: Newton) -> bool:
+        """Each step is an iteration. The termination test waits until it might pass."""
+        is_due = newton.record.residual <= self.tol or self._monitor.listening
+        has_ended = is_due and self.ends_at(newton.point, polishes=False)
+        return self.count_step() or has_ended
+
+    def _solve_proximal_subproblem(self) -> None:
         """Newton steps on 0 in lambda (H + N)(z) + z - z^k, until z passes the test."""
-        if k == 0:
-            if self._ends_by_active_sets():
-                return
-            residual = norm(self.saddle.start.h + self.newton.state.normal)
-            self.newton.smooth(self._smoothing_for(min(self.step, 1) * residual))
-        newton, limit = self.newton, MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10)
-        self._newton_start, self.accepted = newton.state, False
-        newton.begin(Prox(self.saddle, self.centre, self.step))
-        for _ in range(limit):
-            length = newton.step()
-            if self.ends_at(newton.state.point):
-                return
-            self.accepted = self._is_acceptable(newton.state.point)
-            if self.accepted or not self._tighten(length):
-                return
+        limit = MAX_NEWTON_STEPS * (1 if self.options.adaptive else 10)
+        prox, point = Prox(self.saddle, self.centre, self.step), self.point
+        self.accepted, self._distance = False, 0.0
+        while True:
+            newton = Newton(prox, point, self._ends_subproblem)
+            newton.run(limit, self._monitor.seconds_left())
+            if newton.point is point:
+                self._ends_subproblem(newton)
+            point = newton.point
+            if self.accepted or self._must_stop() or not self._request_eps(point):
+                break
+            point = self.saddle.evaluate(point.z)
+        self._failures = 0 if self.accepted else self._failures + 1
+        if self.accepted:
+            self.point = point
+
+    def _ends_subproblem(self, newton: Newton) -> bool:
+        self.accepted = self._is_acceptable(newton.point)
+        return self.ends_at(newton.point) or self.accepted
+
+    def is_stuck(self) -> bool:
+        """Without monotonicity, a failure is how lambda finds its largest value. So it takes
+        two in a row, unless the residual is so small that rounding is the likelier cause."""
+        is_near = self._run.least_residual <= self.tol * self.saddle.length
+        return self._failures >= (1 if is_near else 2) or self.step >= STEP_RULE.largest
 
     def move_centre(self) -> None:
         """The extragradient step; or after a failure, the same centre with a smaller lambda."""
-        newton = self.newton
-        self.adapt_step()
-        if not self.accepted:
-            newton.state = self._newton_start
-            if self.saddle.operator.requested_eps is not None:  # F may have changed with its eps
-                newton.smooth(newton.state.smoothing)
+        if not self._is_proximal:
             return
-        self.centre = self._extragradient
-        smoothing = self._smoothing_for(self._distance)
-        if self._request_eps() or smoothing < newton.state.smoothing:
-            newton.smooth(min(newton.state.smoothing, smoothing))
+        self.adapt_step()
+        if self.accepted:
+            self.centre = self._extragradient
+            self._request_eps(self.point)
+        if self.saddle.operator.requested_eps is not None:  # F may have changed with its eps
+            self.point = self.saddle.evaluate(self.point.z)
 
     def _is_acceptable(self, point: Point) -> bool:
         """The relative error test. Keeps z+ and |z - z^k|."""
@@ -75,40 +118,7 @@ class HybridMethod(SaddleMethod):
         allowed = (self.options.sigma * self._distance) ** 2
         return bool(error + 2 * step * counted_eps(saddle, point, self.tol) <= allowed < math.inf)
 
-    def _tighten(self, length: float) -> bool:
-        """After a Newton step of that length whose point failed the test: reduces the smoothing and
-        the eps asked of F, if they may be the cause. Returns whether to go on."""
-        newton = self.newton
-        if length == 0 and not request_eps(self.saddle, newton.state.point, 0, self.tol):
-            return False
-        if length in (0, 1):
-            smoothing, target = newton.state.smoothing, self._smoothing_for(self._distance)
-            reduced = min(smoothing, max(self.options.sigma * target, smoothing / 10))
-            if self._request_eps() or reduced < smoothing or not length:
-                newton.smooth(reduced)
-        return True
-
-    def _request_eps(self) -> bool:
+    def _request_eps(self, point: Point) -> bool:
         """Asks F for an eps that takes up at most a quarter of the test's right side."""
         largest = (self.options.sigma * self._distance) ** 2 / (8 * self.step)
-        return request_eps(self.saddle, self.newton.state.point, largest, self.tol)
-
-    def _smoothing_for(self, distance: float) -> float:
-        """The smoothing parameter whose error takes up a quarter of distance^2 in the test."""
-        return 0.5 * distance / math.sqrt(2 * self.step * max(self.saddle.inequality_count, 1))
-
-    def _ends_by_active_sets(self) -> bool:
-        """An affine problem that is easy, or started near its solution, ends in a few full Newton
-        steps without smoothing. They are undone as soon as one reduces the residual too little."""
-        saddle, newton, start = self.saddle, self.newton, self.newton.state
-        is_affine = saddle.operator.constant and not saddle.start.blocks
-        if not (is_affine and self.options.c is None and self.options.adaptive):
-            return False
-        newton.begin(Prox(saddle, saddle.start.z, ACTIVE_SET_STEP))
-        for count in range(MAX_NEWTON_STEPS):
-            if not newton.step(LATER_RATIO if count else FIRST_RATIO):
-                break
-            if self.ends_at(newton.state.point):
-                return True
-        newton.state = start
-        return False
+        return request_eps(self.saddle, point, largest, self.tol)

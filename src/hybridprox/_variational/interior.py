@@ -28,7 +28,7 @@ from .._problem.options import ProximalOptions
 from .._problem.types import Array
 from .enlargement import counted_eps, request_eps
 from .iteration import SaddleMethod
-from .newton import MEMORY, SUFFICIENT_DECREASE, norm, step_lengths
+from .newton import norm
 from .saddle import Point, Saddle
 from .saddle_system import SaddleSystem
 
@@ -38,6 +38,8 @@ STEP_RULE = StepRule(first=1.0, growth=4, slow=0.1, least=1e-8, largest=1e6)
 #: delta^k / delta^{k-1}.
 SHIFT_RATIO = 0.1
 MAX_NEWTON_STEPS, MAX_FROZEN_STEPS = 20, 8
+#: The line search is nonmonotone: a step must improve on the worst of MEMORY last residuals.
+SUFFICIENT_DECREASE, MAX_HALVINGS, MEMORY = 1e-4, 20, 5
 #: Relative residuals: below which (3.4) counts as exact, and to which (3.9) is solved.
 EXACT, FROZEN_ACCURACY = 1e-12, 1e-11
 #: (3.9) costs several linear solves, so it is solved only once the error is this part of the step.
@@ -114,7 +116,7 @@ class Subproblem:
         if d is None:
             return None
         dx, dp = d[: self.n], _core.interior_finish(*residuals, d, system.times(d))
-        for length in step_lengths():
+        for length in 0.5 ** np.arange(MAX_HALVINGS):
             new = self.trial(
                 trial.x + length * dx, trial.p + length * dp, trial if frozen else None
             )

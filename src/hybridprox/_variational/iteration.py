@@ -14,12 +14,12 @@ from .._native.termination import Incumbent
 from .._problem.options import ProximalOptions
 from .._problem.types import Array
 from .._result import Status
+from .newton import Newton, Prox
 from .saddle import Measurement, Point, Saddle
 
 #: Polishing starts once the natural residual is this part of the expected distance to the solution.
 #: After a failure it waits until the residual has fallen by the second factor.
 POLISH_BELOW, POLISH_RETRY, MAX_POLISHING_STEPS = 1e-7, 1e-2, 5
-LEAST_DAMPING, DAMPING = 1e-13, 1e-5
 
 
 class Run:
@@ -37,14 +37,16 @@ class Run:
         """Makes this the point to be returned, whether or not it is the best."""
         self.point, self.measured = point, self.saddle.measure(point, self.tol)
 
-    def offer(self, point: Point) -> Measurement:
+    def offer(self, point: Point, polishes: bool) -> Measurement:
         """Tests a trial point, keeps it if it is the best, and polishes it near a solution."""
         measured = self._compare(point)
-        if not self._is_polished() and (
-            measured.natural_residual <= self._polish_below or self.is_solved()
+        if (
+            polishes
+            and not self._is_polished()
+            and (measured.natural_residual <= self._polish_below or self.is_solved())
         ):
             self._polish_below = POLISH_RETRY * measured.natural_residual
-            self._polish(point, measured)
+            self._polish(point)
         return measured
 
     def _compare(self, point: Point, noise_is_known: bool = False) -> Measurement:
@@ -57,24 +59,20 @@ class Run:
             self.point, self.measured = point, measured
         return measured
 
-    def _polish(self, point: Point, measured: Measurement) -> None:
-        """Active-set Newton steps. If one fails they are damped, since an undamped step can be
-        very long where the solution is not unique."""
-        damping = LEAST_DAMPING
-        for _ in range(MAX_POLISHING_STEPS):
-            if self._is_polished() or (better := self.saddle.polished(point, damping)) is None:
-                return
-            new = self._compare(better)
-            if new.natural_residual < measured.natural_residual:
-                point, measured = better, new
-            elif damping == LEAST_DAMPING:
-                damping = DAMPING
-            else:
-                return
+    def _polish(self, point: Point) -> None:
+        """A few Newton steps on the problem itself."""
+
+        def ends_at(newton: Newton) -> bool:
+            self._compare(newton.point)
+            return self._is_polished()
+
+        if not self._is_polished():
+            prox = Prox(self.saddle, point.z, math.inf)
+            Newton(prox, point, ends_at).run(MAX_POLISHING_STEPS, math.inf)
 
     def _is_polished(self) -> bool:
         """Whether the solve may end, with each variable that has a multiplier exactly on its
-        bound. Smoothing leaves such variables slightly inside."""
+        bound."""
         if not self.is_final():
             return False
         region, z = self.saddle.region, self.measured.z
@@ -84,7 +82,8 @@ class Run:
     def refine(self) -> None:
         """Once the steps stall: measures the noise at the best point, and polishes it."""
         point = self.saddle.with_error_estimates(self.point)
-        self._polish(point, self._compare(point, noise_is_known=True))
+        self._compare(point, noise_is_known=True)
+        self._polish(point)
 
     def is_solved(self) -> bool:
         return self.measured.residuals.largest <= self.tol
@@ -133,17 +132,29 @@ class SaddleMethod(ABC):
         self._monitor, self._seek_certificate = monitor, seek_certificate
         self._maxiter, self._stall_counters = maxiter, StallCounters(1, final)
         self._previous = self._trial = self.saddle.start
-        self._last_residual = run.least_residual
+        self._last_residual, self._residuals = run.least_residual, run.measured.residuals
+        self._is_counted = False
         if maxiter and not self._must_stop():
             iterate(self, maxiter)
         if run.is_solved() and run.status != Status.UNBOUNDED:
             run.status, run.certificate = Status.SOLVED, None
         return run
 
-    def ends_at(self, point: Point) -> bool:
+    def ends_at(self, point: Point, polishes: bool = True) -> bool:
         """Applies the termination test to a trial point, and checks the time limit."""
-        self._trial, self._residuals = point, self._run.offer(point).residuals
+        self._trial, self._residuals = point, self._run.offer(point, polishes).residuals
         return self._must_stop()
+
+    def count_step(self) -> bool:
+        """Counts and reports an iteration, and returns whether `maxiter` or the callback ends the
+        solve. A subproblem that has not called this counts as one."""
+        run, self._is_counted = self._run, True
+        run.nit += 1
+        if self._monitor.listening and self._monitor.report(
+            run.nit, self._trial.x, self._residuals.for_user()
+        ):
+            run.status = Status.STOPPED
+        return run.status == Status.STOPPED or run.nit >= self._maxiter
 
     def adapt_step(self) -> None:
         residual = self._run.least_residual
@@ -160,14 +171,10 @@ class SaddleMethod(ABC):
         run, counters = self._run, self._stall_counters
         if run.status == Status.TIME_LIMIT:
             return True
-        run.nit = k + 1
-        stop = self._monitor.listening and self._monitor.report(
-            run.nit, self._trial.x, self._residuals.for_user()
-        )
-        if run.is_final():
-            return True
-        if stop:
-            run.status = Status.STOPPED
+        if not self._is_counted:
+            self.count_step()
+        self._is_counted = False
+        if run.is_final() or run.status == Status.STOPPED:
             return True
         counters.count([run.least_residual], [self.is_stuck()])
         if counters.without_progress[0]:

@@ -1,25 +1,20 @@
-"""A smoothing Newton method for a proximal subproblem; smoothed_newton.f90 has the formulas."""
+"""The host of semismooth_newton.f90, which solves a proximal subproblem or the problem itself."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import ctypes
+import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _core
-from .._problem.types import Array, Flags
+from .._native.declarations import enumeration, structure
+from .._native.host import Handlers, Host, Request
+from .._native.outcomes import Outcome
+from .._problem.types import Array, Mask
 from .saddle import Point, Saddle
 
-SUFFICIENT_DECREASE, SHORTEST_STEP = 1e-4, 1e-6
-#: The line search is nonmonotone: a step must improve on the worst of this many last residuals.
-MEMORY = 5
-
-
-def step_lengths() -> Iterator[float]:
-    length = 1.0
-    while length >= SHORTEST_STEP:
-        yield length
-        length /= 2
+NewtonRecord = structure("newton_record_t")
+_SLOTS = len(enumeration("z_slot"))
 
 
 def norm(vector: Array) -> float:
@@ -30,7 +25,10 @@ def norm(vector: Array) -> float:
 
 
 class Prox:
-    """The proximal term (z - centre) / step."""
+    """The proximal term (z - centre) / step. An infinite step leaves the problem itself."""
+
+    #: Whether its Jacobian is I / step, so that the core can solve the linear systems.
+    is_euclidean = True
 
     def __init__(self, saddle: Saddle, centre: Array, step: float) -> None:
         self.saddle, self.centre, self.step = saddle, centre, step
@@ -39,78 +37,69 @@ class Prox:
         with np.errstate(all="ignore"):
             return (point.z - self.centre) / self.step
 
-    def solve(
-        self, point: Point, diagonal: Array, free: Flags, right_side: Array
-    ) -> tuple[Array, Array] | None:
-        """With G' the Jacobian of H plus this term: the d that is zero outside `free` and solves
-        (G' + diagonal) d = right_side there, and G' d."""
-        self.saddle.linearise(point)
-        system = self.saddle.system
-        d = system.solve(diagonal + 1 / self.step, free, right_side)
-        return None if d is None else (d, system.times(d) + d / self.step)
-
-
-@dataclass
-class State:
-    """t = z + normal, split under a smoothing parameter, and the derivatives of both parts in t."""
-
-    t: Array
-    smoothing: float
-    point: Point
-    normal: Array
-    z_slope: Array
-    normal_slope: Array
+    def solve(self, point: Point, diagonal: Array, free: Mask, right_side: Array) -> Array | None:
+        """The d that is zero outside `free` and solves (H' + diagonal) d = right_side there. The
+        diagonal includes 1 / step."""
+        return self.saddle.system.solve_with_pivoting(diagonal, free, right_side)
 
 
 class Newton:
-    """Solves H(z) + prox(z) + normal = 0 for t. Since z is a projection of t, the user's
-    functions are called inside the bounds only."""
+    """One run of Newton steps from a point. `ends_at` sees each iterate, and may end the run."""
 
-    def __init__(self, saddle: Saddle, point: Point) -> None:
-        self.saddle = saddle
-        self._recent: deque[float] = deque(maxlen=MEMORY)
-        t = _core.newton_start(saddle.n, point.z, point.h, saddle.lower, saddle.upper)
-        self.state = self.split(t, 0.0, lambda z: point)
+    def __init__(self, prox: Prox, point: Point, ends_at: Callable[["Newton"], bool]) -> None:
+        saddle = prox.saddle
+        self._prox, self._ends_at = prox, ends_at
+        #: The last iterate, and the one of least merit.
+        self.point = self.best = self._trial = point
+        self.record = NewtonRecord(
+            weight=1 / prox.step, host_solves=saddle.needs_pivoting or not prox.is_euclidean
+        )
+        self._shared = np.empty((_SLOTS, saddle.size))
+        self._z, self._g, *_, self._diagonal, self._step = self._shared
+        self._shared[:-2] = (
+            *(point.z, self._operator(point), saddle.lower, saddle.upper),
+            *(saddle.scale, saddle.sizes_at(point)),
+        )
 
-    def split(
-        self, t: Array, smoothing: float, evaluate: Callable[[Array], Point] | None = None
-    ) -> State:
-        saddle = self.saddle
-        z, *parts = _core.split_normal_map(t, saddle.lower, saddle.upper, saddle.n, smoothing)
-        return State(t, smoothing, (evaluate or saddle.evaluate)(z), *parts)
+    def run(self, max_steps: int, seconds: float) -> None:
+        saddle, record = self._prox.saddle, self.record
+        handlers: Handlers = {
+            Request.VALUES: self._evaluate,
+            Request.DERIVATIVES: self._linearise,
+            Request.SOLVE: self._solve,
+            Request.REPORT: self._report,
+        }
+        host = Host(record.host, handlers)
+        record.max_steps, record.seconds = max_steps, seconds
+        self._linearise()
+        _core.semismooth_newton_run(
+            ctypes.addressof(record), saddle.system.solver.handle, self._shared.ravel()
+        )
+        host.raise_pending()
+        saddle.system.solver.require(record.outcome)
+        saddle.needs_pivoting = bool(record.host_solves and self._prox.is_euclidean)
 
-    def begin(self, prox: Prox) -> None:
-        self.prox = prox
-        self._recent.clear()
+    def _operator(self, point: Point) -> Array:
+        if self._prox.step == math.inf:
+            return point.h
+        with np.errstate(all="ignore"):
+            return point.h + self._prox.value(point)
 
-    def smooth(self, smoothing: float) -> None:
-        """Sets the smoothing parameter and evaluates F afresh, unless F is not finite there."""
-        state = self.split(self.state.t, smoothing)
-        if norm(state.point.h) < np.inf:
-            self.state = state
-            self._recent.clear()
+    def _evaluate(self) -> None:
+        self._trial = self._prox.saddle.evaluate(self._z.copy())
+        self._g[:] = self._operator(self._trial)
 
-    def residual(self, state: State) -> tuple[Array, float]:
-        """H + prox + normal, and its norm."""
-        point = state.point
-        residual, size = _core.newton_residual(point.h, state.normal, self.prox.value(point))
-        return residual, size
+    def _linearise(self) -> None:
+        self._prox.saddle.linearise(self.point)
 
-    def step(self, ratio: float | None = None) -> float:
-        """Takes a step, and returns its length: 1 for a full step, 0 for none. With a `ratio`,
-        only a full step is tried, and the new residual may be at most that multiple of the old."""
-        state = self.state
-        (residual, size), slopes = self.residual(state), (state.z_slope, state.normal_slope)
-        self._recent.append(size)
-        diagonal, free = _core.newton_pose(*slopes)
-        solution = self.prox.solve(state.point, diagonal, free, -residual)
-        if solution is None:
-            return 0.0
-        dt = _core.newton_finish(*slopes, residual, *solution)
-        worst = max(self._recent) if ratio is None else ratio * self._recent[-1]
-        for length in step_lengths() if ratio is None else [1.0]:
-            trial = self.split(state.t + length * dt, state.smoothing)
-            if self.residual(trial)[1] <= (1 - SUFFICIENT_DECREASE * length) * worst < np.inf:
-                self.state = trial
-                return length
-        return 0.0
+    def _solve(self) -> None:
+        step = self._prox.solve(self.point, self._diagonal, self._diagonal >= 0, self._step)
+        self.record.is_singular = step is None
+        self._step[:] = 0 if step is None else step
+
+    def _report(self) -> None:
+        self.point = self._trial
+        if self.record.merit <= self.record.least_merit:
+            self.best = self.point
+        if self._ends_at(self):
+            self.record.outcome = Outcome.ACCEPTED

@@ -5,16 +5,18 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeWarning
-from scipy.sparse.linalg import LinearOperator
 
 from .._native import memory
 from .._problem import checks, matrices
+from .._problem.assembly import Assembly, in_arrays, stored
 from .._problem.differences import EPS
 from .._problem.functions import VectorFunction
 from .._problem.region import Region
 from .._problem.sparse_differences import SparseDifferences, read_pattern
 from .._problem.types import Array, Matrix
+from .saddle_system import DENSE_ORDER
 
 #: Dense differences hold up to this many n by n arrays while they choose their steps.
 DIFFERENCE_ARRAYS = 24
@@ -108,6 +110,8 @@ class PythonOperator(Operator):
             self._function.jac = lambda x: jac(x, *self._extras())
         self.requested_eps = 1.0 if requests else None
         self._last_eps = 0.0
+        self._assembly = Assembly((region.n, region.n))
+        self._checked_pattern: tuple[Any, ...] = ()
         self._grouped: SparseDifferences | None = None
 
     def use_sparsity(self, pattern: Any) -> None:
@@ -164,10 +168,17 @@ class PythonOperator(Operator):
         self.linearised_at = x.copy(), value.copy()
         if self._grouped is not None:
             return self._grouped(x, value, self.precision)
-        jacobian = self._function.jacobian(x, value)
-        if isinstance(jacobian, LinearOperator):
-            return matrices.densify(jacobian)
-        return jacobian.copy()
+        name, shape = self._function.jac_name, (self._n, self._n)
+        raw = self._function.raw_jacobian(x, value)
+        if not sparse.issparse(raw):
+            return np.array(matrices.densify(checks.returned_matrix(name, raw, shape)))
+        raw = in_arrays(name, raw)
+        if self._n > DENSE_ORDER:
+            return self._assembly([(0, name, raw)]).copy()
+        if (pattern := stored(raw)[0]) != self._checked_pattern:
+            checks.returned_matrix(name, raw, shape)
+            self._checked_pattern = pattern
+        return np.ascontiguousarray(raw.toarray(), float)
 
     def jacobian_precision(self) -> float:
         return super().jacobian_precision() if self._function.jac else math.sqrt(self.precision)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._problem import matrices
-from .._problem.types import Array, Flags, Matrix
+from .._problem.types import Array, Mask, Matrix
 from .forms import orthonormal, read_form
 from .newton import Prox
 from .operators import AffineOperator, Operator, read_operator
@@ -60,6 +60,8 @@ class Regularizer:
 class GeneralProx(Prox):
     """chi (grad h(x) - grad h(x^k)) for the variables; the usual term for the multipliers."""
 
+    is_euclidean = False
+
     def __init__(
         self,
         saddle: Saddle,
@@ -82,25 +84,20 @@ class GeneralProx(Prox):
             )
         return value
 
-    def solve(
-        self, point: Point, diagonal: Array, free: Flags, right_side: Array
-    ) -> tuple[Array, Array] | None:
+    def solve(self, point: Point, diagonal: Array, free: Mask, right_side: Array) -> Array | None:
         """U U' would be dense, so U borders the system as further rows."""
         saddle, h, extra = self.saddle, self.h, self.h.basis.shape[1]
         if not (
             self._loaded and saddle.operator.constant and h.operator.constant and not point.blocks
         ):
-            saddle.linearise(point)
             jacobian = matrices.add(saddle.lagrangian_jacobian, self.chi * h.hessian(point.x))
             rows = matrices.stack([saddle.rows, np.sqrt(self.chi) * h.basis.T])
             h.system.load(jacobian, rows, np.append(saddle.scale, np.ones(extra)))
             self._loaded = True
-        own = np.where(np.arange(saddle.size) < saddle.n, DAMPING, 1 / self.step)
+        own = np.where(np.arange(saddle.size) < saddle.n, DAMPING - 1 / self.step, 0)
         d = h.system.solve(
             np.append(diagonal + own, np.ones(extra)),
-            np.append(free, np.ones(extra, np.intc)),
+            np.append(free, np.ones(extra)).astype(np.intc),
             np.append(right_side, np.zeros(extra)),
         )
-        if d is None:
-            return None
-        return d[: saddle.size], h.system.times(d)[: saddle.size] + own * d[: saddle.size]
+        return None if d is None else d[: saddle.size]

@@ -10,13 +10,16 @@ from .._native.scaling import Scaling, equilibrate
 from .._native.termination import Residuals
 from .._problem import matrices
 from .._problem.region import Region
-from .._problem.types import Array, Flags, Matrix
+from .._problem.types import Array, Indices, Matrix
+from .matching import find_matching
 from .operators import Operator
 from .row_hessians import RowHessian
 from .saddle_system import SaddleSystem
 
 #: `length_at` stays within this factor of the expected distance to the solution.
 SCALE_RANGE = 1e4
+#: And `sizes_at` within this one.
+LARGEST_SIZE = 1e2
 #: The termination test reuses a Jacobian from within this part of the point's norm, and of its
 #: distance from the start.
 NEARBY = 1e-2
@@ -58,11 +61,19 @@ class Saddle:
     normal map loses no digits when the limit is large.
     """
 
-    def __init__(self, operator: Operator, region: Region, y: Array, scaled: bool = True) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        region: Region,
+        y: Array,
+        scaled: bool = True,
+        matches: bool = False,
+    ) -> None:
+        """With `matches`, the equations of free variables may be put in another order."""
         self.operator, self.region = operator, region
         self.n, self.size = region.n, region.n + region.m
         self._linear, self._transposed = region.linear, region.linear.T
-        x = region.start
+        x, self._zeros = region.start, np.zeros(self.n)
         f, g = operator.value(x), region.values(x)
         _require_finite("F", f)
         blocks = self._blocks(x, g)
@@ -71,6 +82,11 @@ class Saddle:
             _require_finite(rows.jac_name, block)
         #: The Jacobian of F at the point last linearised.
         self.jacobian = _finite_part(operator.jacobian(x, f), first=True)
+        self.matching = (
+            find_matching(self.jacobian, region, operator.precision) if matches else None
+        )
+        if self.matching is not None:
+            f, self.jacobian = self.matching(f), self.matching(self.jacobian)
         rows = matrices.stack([*blocks, self._linear])
         position = np.append(x, _rounded_to_limits(g, abs(rows) @ abs(x), region))
         scaling = equilibrate(self.jacobian, rows, f, position, *region.limits())
@@ -83,8 +99,10 @@ class Saddle:
         self.reference, self.is_feasible = self.start, False
         #: Whether the start is only to be tested.
         self.only_test = False
+        #: Whether a linear system has shown that the Jacobian needs an LU with pivoting.
+        self.needs_pivoting = False
         self._limits = region.limits()
-        self.system, self._zeros = SaddleSystem(), np.zeros(self.n)
+        self.system = SaddleSystem()
         self._row_hessians = [RowHessian(rows, self.scale[: self.n]) for rows in region.nonlinear]
         self._linearised = self.start
         self._load(self.start)
@@ -99,13 +117,13 @@ class Saddle:
             np.append(bound / scaling.variables, (limit - self._offset) * scaling.rows)
             for bound, limit in ((region.lower, region.row_lower), (region.upper, region.row_upper))
         )
-        #: The number of finite limits, not counting equalities.
-        self.inequality_count = int(
-            (np.isfinite([self.lower, self.upper]) & (self.lower < self.upper)).sum()
-        )
 
     def scaled(self, x: Array, y: Array) -> Array:
         return np.concatenate((x, y)) / self.scale
+
+    def users_f(self, point: Point) -> Array:
+        """F, in the order and with the signs that the user gave."""
+        return point.f if self.matching is None else self.matching.undo(point.f)
 
     def multipliers(self, point: Point) -> Array:
         return (point.z * self.scale)[self.n :]
@@ -114,6 +132,8 @@ class Saddle:
         """Requires that the variables are inside their bounds."""
         x = z[: self.n] * self.scale[: self.n]
         f = self.operator.value(x)
+        if self.matching is not None:
+            f = self.matching(f)
         if not self.region.nonlinear:
             return self._point(z, x, f, self._linear @ x, [])
         g = self.region.values(x)
@@ -125,13 +145,14 @@ class Saddle:
 
     def _point(self, z: Array, x: Array, f: Array, g: Array, blocks: list[Matrix]) -> Point:
         with np.errstate(all="ignore"):
-            h, jty = np.concatenate((f, self._offset - g)) * self.scale, np.zeros(self.n)
-            if g.size:
-                *nonlinear, linear = self.region.split(z[self.n :] * self.scale[self.n :])
-                jty = self._transposed @ linear
-                for block, y in zip(blocks, nonlinear, strict=True):
-                    jty += y @ block
-                h[: self.n] += jty * self.scale[: self.n]
+            if not g.size:
+                return Point(z, f * self.scale, x, f, self.operator.eps, g, blocks, self._zeros)
+            *nonlinear, linear = self.region.split(z[self.n :] * self.scale[self.n :])
+            jty = self._transposed @ linear
+            for block, y in zip(blocks, nonlinear, strict=True):
+                jty += y @ block
+            h = np.concatenate((f, self._offset - g)) * self.scale
+            h[: self.n] += jty * self.scale[: self.n]
             return Point(z, h, x, f, self.operator.eps, g, blocks, jty)
 
     def linearise(self, point: Point) -> None:
@@ -142,12 +163,14 @@ class Saddle:
     def reload(self, point: Point) -> None:
         """As `linearise`, for an operator that has changed."""
         self._linearised = point
-        self.jacobian = _finite_part(self.operator.jacobian(point.x, point.f))
+        self.jacobian = _finite_part(self.operator.jacobian(point.x, self.users_f(point)))
+        if self.matching is not None:
+            self.jacobian = self.matching(self.jacobian)
         self._load(point)
 
     def _load(self, point: Point) -> None:
         jacobian = self.jacobian
-        weights = self.region.split(self.multipliers(point))
+        weights = self.region.split(self.multipliers(point)) if point.blocks else []
         for hessian, y, block in zip(self._row_hessians, weights, point.blocks, strict=False):
             if y.any():
                 jacobian = matrices.add(jacobian, _finite_part(hessian.at(point.x, y, block)))
@@ -155,6 +178,14 @@ class Saddle:
         self.lagrangian_jacobian = jacobian
         self.rows = matrices.stack([*point.blocks, self._linear])
         self.system.load(jacobian, self.rows, self.scale)
+
+    def sizes_at(self, point: Point) -> Array:
+        """Against which Newton steps measure z: the expected distance to the solution; or more, up
+        to a limit, for an entry that is further than that from where it would be active."""
+        slack = np.minimum(point.z - self.lower, self.upper - point.z)
+        slack[self.n :] = abs(point.z[self.n :])
+        slack[slack == np.inf] = 0
+        return np.minimum(np.maximum(slack, self.length), LARGEST_SIZE * self.length)
 
     def length_at(self, point: Point) -> float:
         """The length to which errors at the point are relative: its distance from the start."""
@@ -198,6 +229,8 @@ class Saddle:
     def _errors(self, point: Point, noise_is_known: bool) -> Array:
         """The errors of F + J'y: from rows whose Jacobians are differences, and from noise in F."""
         errors = np.zeros(self.n) + noise_is_known * 4 * self.operator.noise()
+        if self.matching is not None:
+            errors = errors[self.matching.order]
         weights = self.region.split(abs(self.multipliers(point)))
         for rows, y in zip(self.region.nonlinear, weights, strict=False):
             if rows.jac is None:
@@ -206,30 +239,24 @@ class Saddle:
 
     def with_error_estimates(self, point: Point) -> Point:
         """The same point, after choosing difference steps and estimating their errors there."""
-        self.operator.choose_difference_steps(point.x, point.f)
+        self.operator.choose_difference_steps(point.x, self.users_f(point))
         if all(rows.jac for rows in self.region.nonlinear):
             return point
         g = self.region.values(point.x)
         return self._point(point.z, point.x, point.f, g, self._blocks(point.x, g, new_steps=True))
 
-    def active_set(self, point: Point) -> Flags:
-        """For each variable and row: 1 or -1 if its upper or lower limit is active, else 0."""
-        active_set: Flags = _core.polish_active_set(
-            self.n, point.z, point.h, self.lower, self.upper
-        )
-        return active_set
+    def least_element(self, z: Array, h: Array) -> Array:
+        """Of h + N(z): the least in norm."""
+        n, lower, upper = self.n, self.lower, self.upper
+        y, x = z[n:], z[:n]
+        low = np.append(np.where(x > lower[:n], 0, -np.inf), np.where(y > 0, upper[n:], lower[n:]))
+        high = np.append(np.where(x < upper[:n], 0, np.inf), np.where(y < 0, lower[n:], upper[n:]))
+        return h + np.clip(-h, low, high)
 
-    def polished(self, point: Point, damping: float) -> Point | None:
-        """A Newton step without smoothing, on the point's active set."""
-        self.linearise(point)
-        offset, limits = self.scale * np.append(self._zeros, self._offset), (self.lower, self.upper)
-        base, free, right = _core.polish_pose(
-            *self.system.arguments, offset, *limits, point.z, point.h
-        )
-        step = self.system.solve(np.full(self.size, damping), free, right)
-        if step is None:
-            return None
-        return self.evaluate(_core.polish_finish(self.n, *limits, base, step))
+    def active_set(self, point: Point) -> Indices:
+        """For each variable and row: 1 or -1 if its upper or lower limit is active, else 0."""
+        t = point.z - point.h
+        return np.where(t >= self.upper, 1, -1 * (t <= self.lower))
 
 
 def _rounded_to_limits(g: Array, terms: Array, region: Region) -> Array:

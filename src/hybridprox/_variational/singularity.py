@@ -28,6 +28,7 @@ MARGIN = 4.0
 #: An equilibrated K with no singular value below this is regular, whatever its errors.
 REGULAR = 1e-2
 SCALING_PASSES = 4
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def null_vector(saddle: Saddle, point: Point, tol: float) -> Array | None:
@@ -36,14 +37,17 @@ def null_vector(saddle: Saddle, point: Point, tol: float) -> Array | None:
     n, region = saddle.n, saddle.region
     active = saddle.active_set(point) != 0
     free = ~active[:n] & (region.lower < point.x) & (point.x < region.upper)
+    # Steps along a null vector may have run into a bound, which then has no multiplier.
+    is_loose = abs(point.f + point.jty) < tol * (abs(saddle.jacobian) @ abs(point.x))
+    free |= is_loose & (point.x != 0) & (region.lower < region.upper)
     kept = np.append(free, active[n:] | (region.row_lower == region.row_upper))
     count, order = np.count_nonzero(free), np.count_nonzero(kept)
     if not count:
         return None
     with np.errstate(all="ignore"):
         matrix, is_primal = _equilibrated(_reduced(saddle, kept)), np.arange(order) < count
-        # A seeded random vector has no structure that could hide a null vector.
-        v = np.random.default_rng(0).uniform(0.5, 1.5, order)
+        # A quasirandom vector has no structure that could hide a null vector.
+        v = 0.5 + np.arange(1, order + 1) ** 2 * GOLDEN_RATIO % 1
         solve = _factor(matrix, np.where(is_primal, PRIMAL_SHIFT, -DUAL_SHIFT) * v)
         if solve is None:
             return None
@@ -73,6 +77,7 @@ def _relative_errors(saddle: Saddle, point: Point, tol: float) -> Array:
     # Taylor's remainder is half the Jacobian's change times the step. Over a short step it is
     # mostly noise, so the relative change counts as at most the relative step.
     x_last, f_last = operator.linearised_at
+    f_last = f_last if saddle.matching is None else saddle.matching(f_last)
     step, scale = x - x_last, saddle.scale[: saddle.n]
     if step.any():
         rounding = operator.precision * (abs(f_last) + sizes @ (abs(x) + abs(x_last)))

@@ -120,8 +120,9 @@ def solve_vi(
             return monitor.finish(_with_worst_equations(result, labels))
 
     try:
+        matches = method == "hybrid" and bool(settings.scale)
         saddle = (finite_saddle if settings.maxiter else Saddle)(
-            operator, region, y, settings.scale
+            operator, region, y, settings.scale, matches
         )
         solver: SaddleMethod
         if method == "generalized":
@@ -177,13 +178,11 @@ class _Attempts:
         return self._runs[-1][0]
 
     def null_vector_at(self, result: Result) -> Array | None:
-        """If the Jacobian is singular there. Not sought once the user wants the solve to end."""
+        """If the Jacobian is singular there. Not sought for an `Affine`, whose whole solve may cost
+        less, nor once the user wants the solve to end."""
         run = next((run for own, run in self._runs if own is result), None)
-        if run is None or result.status not in (
-            Status.SOLVED,
-            Status.STALLED,
-            Status.ITERATION_LIMIT,
-        ):
+        is_sought = result.status in (Status.SOLVED, Status.STALLED, Status.ITERATION_LIMIT)
+        if run is None or not is_sought or run.saddle.operator.constant:
             return None
         if not result.success:  # else the termination test has seen to a Jacobian from nearby
             run.saddle.linearise(run.point)
@@ -213,7 +212,7 @@ class _Attempts:
         if self.method == "hybrid":
             region.restart(stalled.x.copy())
             operator.choose_difference_steps(region.start, stalled.fun)
-        saddle = Saddle(operator, region, np.zeros(region.m))
+        saddle = Saddle(operator, region, np.zeros(region.m), matches=True)
         saddle.reference, saddle.is_feasible = self.first.start, is_feasible
         solver = HybridMethod(saddle, ProximalOptions.read(None), self.tol)
         self.monitor.earlier_iterations = stalled.nit

@@ -13,12 +13,14 @@ from .saddle import NotFiniteError, Saddle
 PUSHES = (1e-2, 1e-4, 1e-6, 1e-8)
 
 
-def finite_saddle(operator: Operator, region: Region, y: Array, scaled: bool) -> Saddle:
+def finite_saddle(
+    operator: Operator, region: Region, y: Array, scaled: bool, matches: bool
+) -> Saddle:
     """At the start; or if F or its Jacobian is not finite there, just inside the bounds, which then
     becomes `region.start`. If that fails too, raises the error of the user's own start."""
     start = region.start
     try:
-        return Saddle(operator, region, y, scaled)
+        return Saddle(operator, region, y, scaled, matches)
     except NotFiniteError as error:
         if error.args[0] not in ("F", "The Jacobian of F"):
             raise
@@ -28,7 +30,7 @@ def finite_saddle(operator: Operator, region: Region, y: Array, scaled: bool) ->
                 break
             region.restart(inside)
             with contextlib.suppress(NotFiniteError):
-                return Saddle(operator, region, y, scaled)
+                return Saddle(operator, region, y, scaled, matches)
         region.start = start
         raise
 
