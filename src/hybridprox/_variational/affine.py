@@ -10,8 +10,12 @@ from .._problem.region import Region
 from .._problem.types import Array
 from .._result import Result, Status
 from .diagnosis import NO_SOLUTION
+from .equations import natural_residuals
 from .forms import is_indefinite
 from .operators import Affine
+
+#: A start is warm if its natural residual is below this part of that at the origin.
+WARM = 0.5
 
 
 def solve_affine(
@@ -23,8 +27,11 @@ def solve_affine(
     tol: float,
     monitor: Monitor,
 ) -> Result | None:
-    """Returns None after a stall, or if M is not monotone and a ray was found. The caller then
-    uses hybrid.py, whose pivoting and line searches may solve such a problem."""
+    """Returns None if the diagonal shows that M is not monotone, after a stall, or if a ray was
+    found for an M that is not. The caller then uses hybrid.py, which may solve such a problem."""
+    if F.M.diagonal().min() < 0:
+        return None
+    warm = warm or _is_near_a_solution(F, region)
     matrix, rows = stored_forms(F.M, region.linear)
     solver = AffineSolver(matrix, rows, None)
     solver.choose(options, tol)
@@ -40,3 +47,14 @@ def solve_affine(
         result.message = NO_SOLUTION
     result.update(fun=F(result.x), nfev=solver.factorisations + 1, njev=0)
     return result
+
+
+def _is_near_a_solution(F: Affine, region: Region) -> bool:
+    """With rows, only multipliers can show that."""
+    if region.m or not region.start.any():
+        return False
+    here, cold = (
+        abs(natural_residuals(region, x, F(x))).max()
+        for x in (region.start, region.clip(np.zeros(region.n)))
+    )
+    return bool(here < WARM * cold)
