@@ -1,5 +1,7 @@
 """Calibration checks and counterfactuals in general-equilibrium models, which are not monotone."""
 
+from statistics import median
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,19 @@ def test_no_iterations_check_the_calibration(economy):
     worst = abs(result.equation_residuals).argmax()
     assert not result.success and economy.names[worst] in result.message
     assert abs(result.equation_residuals[worst]) == pytest.approx(shocked.residual(economy.start))
+
+
+@pytest.mark.parametrize("size", economies.SHOCKS)
+def test_counterfactuals_take_few_jacobians(economy, size):
+    jacobians = []
+    for seed in range(3):
+        shocked = economy.shocked(size, seed)
+        result = solve(shocked)
+        assert result.success and shocked.residual(result.x) <= 1e-6
+        # By Walras's law the numeraire's market clears too, though it is not imposed.
+        assert abs(result.fun[economy.lower == economy.upper]).max(initial=0) < 1e-4
+        jacobians.append(result.njev)
+    assert median(jacobians) <= 10
 
 
 def test_counterfactual_from_the_sparsity_alone(economy):
