@@ -35,7 +35,7 @@ SIGNATURES = {
     "read_mps": "path, *, max_bytes=268435456, relax=False",
     "read_smps": (
         "path, *, samples=None, seed=0, core=None, time=None, comm=None, max_bytes=268435456, "
-        "relax=False"
+        "relax=False, omitted='auto'"
     ),
     "scipy_method": (
         "fun, x0, args=(), jac=None, hess=None, hessp=None, bounds=None, constraints=(), "
@@ -80,7 +80,8 @@ MEMBERS = {
 OUTPUTS = "help version json csv"
 FLAGS = {
     "hybridprox solve": (
-        f"{OUTPUTS} method tol time-limit maxiter max-bytes quiet relax core time samples seed"
+        f"{OUTPUTS} method tol time-limit maxiter max-bytes quiet relax core time samples seed "
+        "omitted"
     ),
     "reproduce-paper": (
         f"{OUTPUTS} plot starts seed problems methods criterion c sigma threads protocol"

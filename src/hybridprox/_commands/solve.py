@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from .._convex.methods import METHODS
 from .._convex.quadratic import solve_qp
 from .._files.mps import MAX_BYTES, Model, read_mps
-from .._files.smps import read_smps
+from .._files.smps import OMITTED, read_smps
 from .._files.smps_files import beside, kind_of, locate
 from .._problem.options import DEFAULT_TOL
 from .._result import Result
@@ -64,6 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--time", type=Path, metavar="FILE", help="(the .tim or .time beside FILE)")
     add("--samples", type=whole_number(1), metavar="N", help="solve a sample of N scenarios")
     add("--seed", type=whole_number(0), metavar="S", help="of the sample (0)")
+    add("--omitted", choices=OMITTED, help="whose value a scenario's omitted entry takes (auto)")
     flags = parser.parse_args(argv)
     solve.require_distinct(flags.file, flags.json, flags.csv)
     return arguments.run("hybridprox solve", lambda: _solve(solve, flags))
@@ -102,6 +103,8 @@ def _require_fit(flags: Any, is_tree: bool) -> None:
         raise ValueError(f"for this file, --method must be one of {', '.join(methods)}")
     if not is_tree and flags.samples is not None:
         raise ValueError("--samples needs a stochastic program; name its .sto file")
+    if not is_tree and flags.omitted is not None:
+        raise ValueError("--omitted needs a stochastic program; name its .sto file")
     if flags.samples is None and flags.seed is not None:
         raise ValueError("--seed needs --samples")
 
@@ -132,7 +135,7 @@ def _progress(pause: float) -> Callable[[Result], None]:
 def _solve_tree(flags: Any, comm: Any, leads: bool) -> dict[str, Any]:
     given = {
         name: getattr(flags, name) for name in ("samples", "core", "time", "max_bytes", "relax")
-    }
+    } | {"omitted": flags.omitted or "auto"}
     model = _read(
         lambda: read_smps(flags.file, seed=flags.seed or 0, comm=comm, **given), flags, leads
     )

@@ -150,7 +150,7 @@ def _table(source: Source, given: Array) -> Array:
     table = np.empty((len(source.outcomes), given.size))
     unchanged = {ADD: 0.0, MULTIPLY: 1.0}.get(source.rule, given)
     for row, outcome in zip(table, source.outcomes, strict=True):
-        row[:] = unchanged if outcome.parent == ROOT else table[outcome.parent]
+        row[:] = table[outcome.parent] if source.inherits and outcome.parent != ROOT else unchanged
         row[[places[slot] for slot in outcome.values]] = list(outcome.values.values())
     return table
 

@@ -25,6 +25,8 @@ from .smps_files import PathLike, locate
 from .stoch import Slot, Stoch
 from .text import FileError, decode, read_bytes
 
+OMITTED = ("auto", "parent", "core")
+
 
 @dataclass(frozen=True, repr=False)
 class StochasticModel:
@@ -77,6 +79,7 @@ def read_smps(
     comm: Any = None,
     max_bytes: int = MAX_BYTES,
     relax: bool = False,
+    omitted: str = "auto",
 ) -> StochasticModel:
     """Read a stochastic program from SMPS files, for `solve_svi(m.scenarios, m.stages)`.
 
@@ -93,6 +96,9 @@ def read_smps(
         scenarios, for `solve_svi(..., comm=comm)`.
     max_bytes, relax
         As for `read_mps`.
+    omitted
+        Whose value an entry takes when a scenario leaves it out: its "parent"'s, as the standard
+        says, or the "core"'s. "auto" takes the convention that the file shows.
 
     Returns
     -------
@@ -108,6 +114,8 @@ def read_smps(
     communicator = Communicator(comm, "read_smps")
     with communicator.propagate_errors():
         checks.require_count("seed", seed, 0)
+        if not isinstance(omitted, str) or omitted not in OMITTED:
+            raise ValueError(f"omitted must be one of {', '.join(OMITTED)}, not {omitted!r}")
         if samples is not None:
             checks.require_count("samples", samples)
         core_path, time_path, stoch_path = locate(path, core, time)
@@ -118,6 +126,8 @@ def read_smps(
         with named(stoch_path):
             text = decode(read_bytes(stoch_path, max_bytes))
             stoch = in_either_format(lambda fixed: Stoch(text, fixed, file, periods))
+            for source in stoch.sources:
+                source.inherits = omitted != "core"
             if samples is None:
                 draws = list_all(stoch.sources, len(periods.names))
             else:

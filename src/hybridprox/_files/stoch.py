@@ -47,6 +47,8 @@ class Source:
     slots: dict[Slot, None] = field(default_factory=dict)
     #: The mean and variance of a normal law, or the ends of a uniform one.
     parameters: tuple[float, float] = (0.0, 0.0)
+    #: Whether an entry that an outcome omits has its parent's value, rather than the core's.
+    inherits: bool = True
 
 
 class Stoch(Fields):
