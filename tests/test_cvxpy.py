@@ -56,6 +56,16 @@ def test_a_loop_compiles_once_and_keeps_its_solver():
     assert len(set(kept)) == 1
 
 
+def test_the_name_is_registered_but_is_not_cvxpys_default():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.square(x - 2)), [x <= 1])
+    problem.solve()
+    assert problem.solver_stats.solver_name != "HYBRIDPROX"
+    assert problem.solve(solver="HYBRIDPROX") == pytest.approx(1)
+    assert problem.solver_stats.solver_name == "HYBRIDPROX"
+    assert "HYBRIDPROX" in cp.installed_solvers()
+
+
 def test_the_method_is_given_to_the_constructor():
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(cp.square(x - 2)), [x <= 1])

@@ -1,8 +1,8 @@
-"""`solve_qp` as a solver for CVXPY's continuous LPs and QPs.
+"""hybridprox as a solver for CVXPY. Importing this module registers the name "HYBRIDPROX".
 
-Call `problem.solve(solver=HybridProx())`.
-Further keywords are `tol` and the options of `solve_qp`. CVXPY takes the keyword `method` itself,
-so that goes to the constructor: `HybridProx(method="proximal")`.
+`problem.solve(solver="HYBRIDPROX")` gives a continuous LP or QP to `solve_qp`. With `nlp=True`, a
+smooth model goes to `minimize`. Further keywords are `tol` and the options of those functions.
+CVXPY takes the keyword `method` itself, so write `solver=HybridProx(method="proximal")`.
 """
 
 import math
@@ -14,33 +14,17 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-try:
-    import cvxpy.settings as keys
-    from cvxpy.error import SolverError
-    from cvxpy.reductions.solution import Solution, failure_solution
-    from cvxpy.reductions.solvers import utilities
-    from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
-except ImportError as error:
-    raise ImportError("hybridprox.cvxpy needs CVXPY: pip install cvxpy") from error
-
 from ._convex.methods import METHODS
 from ._convex.quadratic import QPSolver
-from ._problem.checks import INFINITE_LIMIT
+from ._cvxpy import internals
+from ._cvxpy.common import Identity, status_of, unattainable_row
+from ._cvxpy.internals import QpSolver, Solution, SolverError, failure_solution, keys
+from ._cvxpy.smooth import SmoothSolver
 from ._problem.options import read_method, read_tol
-from ._problem.types import Array, Matrix
-from ._result import Result, Status, make_result
+from ._problem.types import Matrix
+from ._result import Result
 
 __all__ = ["HybridProx"]
-
-_STATUSES = {
-    Status.SOLVED: keys.OPTIMAL,
-    Status.INFEASIBLE: keys.INFEASIBLE,
-    Status.UNBOUNDED: keys.UNBOUNDED,
-    Status.ITERATION_LIMIT: keys.USER_LIMIT,
-    Status.TIME_LIMIT: keys.USER_LIMIT,
-}
-#: A stall is "optimal_inaccurate" if its point would pass at this multiple of tol, or at this tol.
-INACCURATE_FACTOR, INACCURATE_TOL = 100, 1e-4
 
 
 class _TrustingSolver(QPSolver):
@@ -55,13 +39,6 @@ def _symmetric_part(P: Matrix) -> Matrix:
     entries = sparse.coo_array(P)
     where = np.append(entries.row, entries.col), np.append(entries.col, entries.row)
     return sparse.csc_array((np.tile(entries.data / 2, 2), where), P.shape)
-
-
-def _unattainable_row(row_lb: Array, row_ub: Array) -> Result | None:
-    """CVXPY lets a row be at most minus infinity, or -1e20, which is the same here. `solve_qp`
-    would take that for bad input."""
-    weights = 1.0 * (row_ub <= -INFINITE_LIMIT) - 1.0 * (row_lb >= INFINITE_LIMIT)
-    return make_result(Status.INFEASIBLE, certificate=weights, nit=0) if weights.any() else None
 
 
 @dataclass
@@ -88,21 +65,11 @@ class _Kept:
         self.matrices = matrices
 
 
-def _status_of(result: Result, tol: float) -> str:
-    """Raises on a failure, since the error that CVXPY would raise has no room for our message."""
-    if result.status in _STATUSES:
-        return str(_STATUSES[result.status])
-    largest = max(result.residuals.values())
-    is_near = largest <= max(INACCURATE_FACTOR * tol, INACCURATE_TOL) and largest < 0.5
-    if result.status == Status.STALLED and is_near:
-        return str(keys.OPTIMAL_INACCURATE)
-    residuals = ", ".join(f"{name} {value:.1e}" for name, value in result.residuals.items())
-    raise SolverError(
-        f"Solver 'HYBRIDPROX' failed, with the residuals {residuals}. {result.message}"
-    )
+def _variant(method: str) -> str:
+    return f"{internals.NAME.lower()}_{method}"
 
 
-class HybridProx(QpSolver):  # type: ignore[misc]
+class HybridProx(Identity, QpSolver):  # type: ignore[misc]
     """For `problem.solve(solver=HybridProx())`. `solver_stats.extra_stats` is the `Result`."""
 
     # BOUNDED_VARIABLES stays unset: for solvers that set it, CVXPY 1.9.4 infers wrong bounds on its
@@ -120,14 +87,21 @@ class HybridProx(QpSolver):  # type: ignore[misc]
     def __hash__(self) -> int:
         return hash(self.name())
 
-    def name(self) -> str:
-        return "HYBRIDPROX"
+    def lower(self) -> str:
+        """With `nlp=True` CVXPY takes the solver for a string, and looks up its lower case."""
+        return _variant(self._method)
 
-    def import_solver(self) -> None:
-        """It is imported already."""
-
-    def cite(self, data: Any) -> str:
-        return "@misc{hybridprox, title = {hybridprox: inexact hybrid proximal methods}}"
+    def can_solve(self, problem_form: Any) -> bool:
+        """Raises on cones, since the error that CVXPY would raise names no remedy."""
+        if super().can_solve(problem_form):
+            return True
+        if problem_form.is_mixed_integer():
+            return False
+        raise SolverError(
+            f"This model needs cones, and '{self.name()}' takes only LPs and QPs in conic form. "
+            f'If `problem.is_dnlp()`, call `problem.solve(solver="{self.name()}", nlp=True)`. '
+            "Otherwise use a conic solver, such as CLARABEL."
+        )
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -139,7 +113,7 @@ class HybridProx(QpSolver):  # type: ignore[misc]
         matrices = [_symmetric_part(data[keys.P]), *rows]
         q, b, g = data[keys.Q], data[keys.B], data[keys.G]
         row_lb, row_ub = np.append(b, np.full(g.size, -np.inf)), np.append(b, g)
-        if (refused := _unattainable_row(row_lb, row_ub)) is not None:
+        if (refused := unattainable_row(row_lb, row_ub)) is not None:
             return refused, keys.INFEASIBLE, b.size, 0.0
         kept, start = cache.get(self.name()), {}
         if kept and kept.settings == settings and kept.has_patterns_of(matrices):
@@ -160,7 +134,7 @@ class HybridProx(QpSolver):  # type: ignore[misc]
             kept = cache[self.name()] = _Kept(solver, settings, matrices)
         result = kept.solver.solve(warm=warm_start, **start)
         kept.last = result if result.success else kept.last
-        status = _status_of(result, read_tol(settings.get("tol")))
+        status = status_of(result, read_tol(settings.get("tol")))
         return result, status, b.size, time.perf_counter() - began
 
     def invert(self, solution: tuple[Result, str, int, float], inverse_data: Any) -> Any:
@@ -168,13 +142,9 @@ class HybridProx(QpSolver):  # type: ignore[misc]
         stats = {keys.SOLVE_TIME: seconds, keys.NUM_ITERS: result.nit, keys.EXTRA_STATS: result}
 
         def duals(y: Any) -> dict[int, Any]:
-            parts = ((y[:equalities], self.EQ_CONSTR), (y[equalities:], self.NEQ_CONSTR))
             return {
-                key: value
-                for part, kind in parts
-                for key, value in utilities.get_dual_values(
-                    part, utilities.extract_dual_value, inverse_data[kind]
-                ).items()
+                **internals.dual_values(y[:equalities], inverse_data[self.EQ_CONSTR]),
+                **internals.dual_values(y[equalities:], inverse_data[self.NEQ_CONSTR]),
             }
 
         if status in keys.SOLUTION_PRESENT:
@@ -186,3 +156,11 @@ class HybridProx(QpSolver):  # type: ignore[misc]
         if status == keys.INFEASIBLE:
             failure.dual_vars = duals(result.certificate)
         return failure
+
+
+internals.register_qp(HybridProx())
+if internals.HAS_NLP:
+    internals.register_nlp(
+        SmoothSolver(),
+        {internals.NAME.lower(): {}} | {_variant(method): {"method": method} for method in METHODS},
+    )
