@@ -20,6 +20,8 @@ def test_page(page, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     text = page.read_text()
     for block in re.findall(r"(?s)```python\n(.*?)```", text):
+        if "nlp=True" in block:
+            pytest.importorskip("cvxpy", minversion="1.9")
         exec(compile(block, page.name, "exec"), {})
     for words in re.findall(r"(?m)^hybridprox (solve .*)", text):
         assert solve.main(shlex.split(words)) == 0
