@@ -106,10 +106,12 @@ class Portfolio(Family):
         rows = sparse.vstack([groups(n, 50), np.ones((1, n))], format="csr")
         sectors = np.ones(n // 50)
         self.linear = LinearConstraint(rows, np.append(30 * sectors, n), np.append(55 * sectors, n))
-        risk = NonlinearConstraint(lambda x: x @ self.pull(x) / 2, -np.inf, n / 8, jac=self.pull)
+        risk = NonlinearConstraint(
+            lambda x: x @ self.risk_gradient(x) / 2, -np.inf, n / 8, jac=self.risk_gradient
+        )
         self.curved = (risk,)
 
-    def pull(self, x: Array) -> Array:
+    def risk_gradient(self, x: Array) -> Array:
         return 2 * (self.own * x + (self.loadings @ x) @ self.loadings)
 
     def fun(self, x: Array) -> tuple[float, Array]:
@@ -133,9 +135,9 @@ class Dense(Family):
         self.curved = (NonlinearConstraint(lambda x: x @ x, -np.inf, n / 3, jac=lambda x: 2 * x),)
 
     def fun(self, x: Array) -> tuple[float, Array]:
-        weights, bend = np.exp(self.terms @ x), self.hessian @ x
-        value = np.log(weights.sum()) + x @ (self.q + bend / 2)
-        return value, weights / weights.sum() @ self.terms + self.q + bend
+        weights, product = np.exp(self.terms @ x), self.hessian @ x
+        value = np.log(weights.sum()) + x @ (self.q + product / 2)
+        return value, weights / weights.sum() @ self.terms + self.q + product
 
 
 FAMILIES = {"logistic": Logistic, "entropy": Entropy, "portfolio": Portfolio}
