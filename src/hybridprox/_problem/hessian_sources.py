@@ -134,14 +134,17 @@ class Gradients:
     def product(
         self, x: Array, weights: Array, scale: Array, region: Region, base: Array, p: Array
     ) -> Array:
-        """The Hessian times p, by a forward difference that goes at most half way to a bound."""
+        """The Hessian times p, by a forward difference that goes at most half way to a bound. An
+        entry of p that is negligible does not shorten the step, and is cut off instead."""
         with np.errstate(all="ignore"):
             room = np.where(p > 0, region.upper - x, x - region.lower) / 2
-            lengths = np.minimum(self.precision() ** 0.5 * np.maximum(abs(x), scale), room)
-            h = np.min(lengths / abs(p), initial=np.inf, where=p != 0)
+            lengths = self.precision() ** 0.5 * np.maximum(abs(x), scale)
+            shares = abs(p) / lengths
+            matters = shares > self.precision() ** 0.25 * shares.max()
+            h = np.min(np.minimum(lengths, room) / abs(p), initial=np.inf, where=matters)
         if not 0 < h < np.inf:
             return np.zeros(x.size)
-        jacobian = self.jacobian(region.clip(x + h * p))
+        jacobian = self.jacobian(region.clip(x + np.clip(h * p, -room, room)))
         with np.errstate(all="ignore"):
             return np.asarray((combine_rows(jacobian, weights) - base) / h)
 
