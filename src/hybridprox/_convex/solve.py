@@ -157,7 +157,11 @@ class _Attempts:
             return _solve_from(
                 self.program.restarted(self.restart_point, ""), rest, self.restart_point
             )
-        if self.program.inner != Inner.LBFGSB and stalled.residuals["dual"] <= self.tol:
+        if (
+            is_feasible
+            and self.program.inner != Inner.LBFGSB
+            and stalled.residuals["dual"] <= self.tol
+        ):
             # The steps have converged, and what is new is the finding on feasibility.
             y = self.program.region.to_internal(stalled.y)
             return _solve_from(self.program.restarted(stalled.x, ""), rest, stalled.x, y)
