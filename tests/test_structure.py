@@ -15,7 +15,8 @@ PYTHON_RANKS = {
     "_papers": 6, "_files": 6, "_scipy": 6, "cvxpy": 6, "_commands": 7, "__init__": 7,
 }  # fmt: skip
 FORTRAN_RANKS = {
-    "base": 0, "linalg": 1, "sparse": 2, "kkt": 2, "lbfgsb": 2, "presolve": 3, "qp": 4, "convex": 5,
+    "base": 0, "linalg": 1, "sparse": 2, "kkt": 2, "lbfgsb": 2, "tape": 2,
+    "presolve": 3, "qp": 4, "convex": 5,
     "variational": 5, "stochastic": 5, "bindings": 6,
 }  # fmt: skip
 

@@ -4,9 +4,10 @@ module addresses
    use host, only: new_timer
    use kinds, only: big, dp
    use affine_solver, only: solver_t
+   use tape, only: tape_of, tape_record_t, tape_t
    implicit none
    private
-   public :: pointer_to, solver_at
+   public :: pointer_to, solver_at, tape_at
 
 contains
 
@@ -29,5 +30,14 @@ contains
       call c_f_pointer(pointer_to(handle), solver)
       solver%solve%engine%timer = new_timer(solver%record%host, limit, .true.)
    end function solver_at
+
+   type(tape_t) function tape_at(address)
+      integer(c_int64_t), intent(in) :: address
+
+      type(tape_record_t), pointer :: record
+
+      call c_f_pointer(pointer_to(address), record)
+      tape_at = tape_of(record)
+   end function tape_at
 
 end module addresses

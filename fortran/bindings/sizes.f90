@@ -12,9 +12,10 @@ module sizes
    use scenario_batch, only: scenario_batch_t
    use semismooth_newton, only: newton_slots
    use stack, only: stack_t
+   use tape, only: tape_record_t
    implicit none
    private
-   public :: residuals_size, incumbent_size, newton_arrays
+   public :: residuals_size, incumbent_size, newton_arrays, tape_variables
    public :: solver_variables, solver_components, solver_answer_size, program_variables, &
              program_rows, stack_variables, stack_scenarios, batch_variables, batch_scenarios, &
              matrix_rows, matrix_columns, arrays_by_variable, arrays_by_row
@@ -143,5 +144,14 @@ contains
    integer(c_int) function newton_arrays() bind(c)
       newton_arrays = newton_slots
    end function newton_arrays
+
+   integer(c_int) function tape_variables(address) bind(c)
+      integer(long), value, intent(in) :: address
+
+      type(tape_record_t), pointer :: record
+
+      call c_f_pointer(pointer_to(address), record)
+      tape_variables = record%n
+   end function tape_variables
 
 end module sizes
