@@ -33,6 +33,7 @@ SIGNATURES = {
     ),
     "minimize_many": f"problem, starts, *, method='hybrid', {COMMON}, y0=None, threads=None",
     "read_mps": "path, *, max_bytes=268435456, relax=False",
+    "read_nl": "path, *, max_bytes=268435456, relax=False",
     "read_smps": (
         "path, *, samples=None, seed=0, core=None, time=None, comm=None, max_bytes=268435456, "
         "relax=False, omitted='auto'"
@@ -72,6 +73,7 @@ MEMBERS = {
     "QPSolver": "update solve solve_many",
     "Scenario": "F probability args jac bounds constraints history fun",
     "read_mps": "name P q constant bounds constraints maximize variable_names row_names objective",
+    "read_nl": "path, *, max_bytes=268435456, relax=False",
     "read_smps": (
         "name scenarios stages maximize variable_names row_names stage_names count is_sample "
         "constant objective"

@@ -5,6 +5,7 @@ from ._convex.compiled import CompiledProblem
 from ._convex.minimize import minimize, minimize_many
 from ._convex.quadratic import QPSolver, solve_qp
 from ._files.mps import read_mps
+from ._files.nl import read_nl
 from ._files.smps import read_smps
 from ._result import Result, Status
 from ._scipy import scipy_method
@@ -24,6 +25,7 @@ __all__ = [
     "minimize",
     "minimize_many",
     "read_mps",
+    "read_nl",
     "read_smps",
     "scipy_method",
     "solve_qp",

@@ -21,8 +21,7 @@ _TEXT = (
     ),
     (
         r"[gb]\d+ \d+ \d+",
-        "AMPL's NL format. Write MPS from the model instead: `write mmodel;` in AMPL, or "
-        'model.write("model.mps") in Pyomo',
+        "AMPL's NL format. Read it with read_nl, or name the file .nl",
     ),
     (
         r"(?i)(?:\s*\\.*\n)*+\s*(?:min|max)(?:imi[sz]e|imum)?\b",
