@@ -173,7 +173,7 @@ def test_a_negative_upper_bound_alone_frees_the_lower(read):
         (" FR BND", " BV BND", 32, "only continuous.*relax=True"),
         (" FR BND", " XX BND", 32, "unknown bound type"),
         ("D         EXACT", "D         EXAKT", 18, "unknown row 'EXAKT'"),
-        ("BND       E", "BND       G", 35, "unknown column 'G'"),
+        ("BND       E", "          G", 35, "unknown column 'G'"),
         ("2.5E-1", "2,5E-1", 15, "not a finite number"),
         ("2.5E-1", "   nan", 15, "not a finite number"),
         ("2.5E-1", "1e9999", 15, "not a finite number"),
@@ -209,6 +209,81 @@ def test_the_first_set_is_used(read, following, line):
     with pytest.warns(UserWarning, match="several sets; .* is used, and not 'OTHER'"):
         model = read(SAMPLE.replace(f"\n{following}\n", f"\n{line}\n{following}\n"))
     assert numbers(model) == numbers(read(SAMPLE))
+
+
+CONTINUED = SAMPLE.replace("    A         MORE", " " * 14 + "MORE")
+
+
+def with_card_numbers(text):
+    return "".join(f"{line:72}{k:08}\n" for k, line in enumerate(text.splitlines()))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SAMPLE.replace("-1.\n", "-1. $ a remark\n").replace("N  GAIN", "N  GAIN $profit"),
+        SAMPLE.replace("BND       C", "BND       C $free").replace("RANGES", "$ A note\nRANGES"),
+        SAMPLE.replace("LESS", "A LE").replace("-1.\n    E", "-1.   $ a long remark\n    E"),
+        SAMPLE.replace("LESS", "$LES").replace(" A ", " $ ").replace("BND", "$BD"),
+        SAMPLE.replace("QUADOBJ", "SOS\nQUADOBJ"),
+        SAMPLE.replace(" G  MORE", "LAZYCONS\n G  MORE\nLAZYCONS 2"),
+        SAMPLE.replace("QUADOBJ", "QCMATRIX GAIN\n B A 1"),
+        CONTINUED,
+        with_card_numbers(CONTINUED.replace("RANGES", "\nRANGES")),
+    ],
+    ids=range(9),
+)
+@pytest.mark.filterwarnings("error")
+def test_forms_that_other_tools_write(read, content):
+    assert numbers(read(content)) == numbers(read(SAMPLE))
+
+
+def test_qcmatrix_on_the_objective_agrees_with_highs(read):
+    model = read(SAMPLE.replace("QUADOBJ", "QCMATRIX GAIN\n B A 1"))
+    assert numbers(model) == numbers_by_highs(read.path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("ENDATA\n", "ENDATA\nIMPORTANCES\nA 1\n B 2\n", "41: the text after ENDATA is ignored$"),
+        ("RHS\n", " F MORE 1\n A LESS 1\nRHS\n", r"21: .* counts once \(and 1 more like it\)"),
+        ("RANGES\n", " RHS MORE 1\nRANGES\n", "25: .* counts once"),
+    ],
+)
+def test_what_is_ignored_gets_a_warning(read, old, new, words):
+    with pytest.warns(UserWarning, match=f"model.mps, line {words}"):
+        model = read(SAMPLE.replace(old, new))
+    assert numbers(model) == numbers(read(SAMPLE))
+
+
+def test_a_column_first_named_in_bounds(read):
+    with pytest.warns(UserWarning, match="line 36: 'G' is not in COLUMNS"):
+        model = read(SAMPLE.replace("QUADOBJ", " LO BND G 3\n UP BND G 4\nQUADOBJ\n G G -1"))
+    assert model.variable_names[-1] == "G" and np.ravel(model.bounds.lb)[-1] == 3
+    assert numbers(model) == numbers_by_highs(read.path)
+
+
+def test_a_blank_name_continues_a_skipped_set(read):
+    with pytest.warns(UserWarning, match="several sets"):
+        model = read(
+            SAMPLE.replace("RANGES", "    OTHER     LESS 9\n              EXACT 9\nRANGES")
+        )
+    assert numbers(model) == numbers(read(SAMPLE))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("QUADOBJ", "QCMATRIX LESS", "36: quadratic constraints"),
+        ("RANGES\n", " RHS MORE 2\nRANGES\n", "25: this row already has an entry"),
+        (" FR BND       C", " FR C 0", "32: unknown column '0'"),
+        ("ENDATA\n", "ENDATA\nNAME again\nQMATRIX\n", "42: there is another section"),
+    ],
+)
+def test_what_would_change_the_model_is_refused(read, old, new, words):
+    with pytest.raises(ValueError, match=f"line {words}"):
+        read(SAMPLE.replace(old, new))
 
 
 def test_objsense_overrules_the_comment(read):

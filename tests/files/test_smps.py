@@ -1,95 +1,22 @@
 import gzip
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pytest import approx
+from small_smps import CORE, EXPLICIT, TIME, TWO_BY_TWO, nodes, read_texts, sides, table
 from smps_problems import extensive_lp, highs, index
 from smps_problems import read as read_public
 
 import hybridprox as hp
 
-#: Three periods, of the variables A, B and C, with a row for each.
-CORE = """\
-NAME          SMALL
-ROWS
- N  COST
- L  FIRST
- G  SECOND
- E  THIRD
- N  SPARE
-COLUMNS
-    A         COST                1.   FIRST               1.
-    A         SECOND              1.
-    B         COST                2.   SECOND              1.
-    C         COST                3.   THIRD               1.
-RHS
-    RHS       FIRST              10.   SECOND              4.
-    RHS       THIRD               5.
-RANGES
-    RNG       FIRST               8.
-BOUNDS
- UP BND       B                  20.
-ENDATA
-"""
-TIME = """\
-TIME          SMALL
-PERIODS
-    A         FIRST                    T1
-    B         SECOND                   T2
-    C         THIRD                    T3
-ENDATA
-"""
-EXPLICIT = """\
-TIME
-PERIODS       EXPLICIT
-    T1
-    T2
-    T3
-ROWS
-    COST      T1
-    FIRST     T2
-    SECOND    T1
-    THIRD     T3
-COLUMNS
-    A         T2
-    B         T1
-    C         T3
-ENDATA
-"""
-TWO_BY_TWO = """\
-INDEP         DISCRETE
-    RHS       THIRD               6.   T3                 0.5
-    RHS       SECOND              3.   T2                 .25
-    RHS       THIRD               7.   T3                 0.5
-    RHS       SECOND              5.   T2                 .75
-"""
-
 
 @pytest.fixture
 def read(tmp_path):
-    def run(stoch, core=CORE, time=TIME, **keywords):
-        for suffix, text in (("cor", core), ("tim", time), ("sto", f"STOCH\n{stoch}ENDATA\n")):
-            (tmp_path / f"small.{suffix}").write_text(text)
-        return hp.read_smps(tmp_path / "small.sto", **keywords)
-
-    return run
-
-
-def table(model, value):
-    return [(round(s.probability, 9), *value(s)) for s in model.scenarios]
-
-
-def nodes(model):
-    """The first scenario that shares each one's second stage."""
-    histories = [s.history for s in model.scenarios]
-    return [histories.index(history) for history in histories]
-
-
-def sides(scenario):
-    return scenario.constraints.lb[1:].tolist()
+    return partial(read_texts, tmp_path)
 
 
 def test_independent_entries(read):
@@ -140,7 +67,8 @@ def test_blocks_keep_what_their_first_outcome_set(read):
 def test_scenarios_keep_what_their_parent_set(read, rule, values):
     model = read(
         f"SCENARIOS DISCRETE {rule}\n SC S1 'ROOT' 0.1 T2\n RHS SECOND 1\n RHS THIRD 2\n"
-        " SC S2 S1 0.2 T3\n RHS THIRD 3\n SC S3 ROOT 0.3 T3\n RHS THIRD 4\n SC S4 ROOT 0.4 T3\n"
+        " SC S2 S1 0.2 T3\n RHS THIRD 3\n SC S3 ROOT 0.3 T3\n RHS THIRD 4\n SC S4 ROOT 0.4 T3\n",
+        omitted="parent",
     )
     assert table(model, sides) == [
         (p, *v) for p, v in zip((0.1, 0.2, 0.3, 0.4), values, strict=True)
@@ -247,7 +175,7 @@ def test_too_many_scenarios_are_refused_at_once(read):
         ("BLOCKS\n BL X T2 1\n A COST 2\n A COST 3\n", "line 5: .* already given"),
         ("SCENARIOS\n SC A B 1 T2\n", "line 3: unknown parent scenario 'B'"),
         ("SCENARIOS\n SC A ROOT 1 T2\n SC A ROOT 1 T2\n", "line 4: there is a second scenario"),
-        ("ENDATA\nINDEP\n", "line 3: there is more after ENDATA"),
+        ("ENDATA\nINDEP\n", "line 3: there is another section after ENDATA"),
     ],
 )
 def test_a_bad_stoch_file(read, stoch, words):

@@ -102,7 +102,7 @@ class Program:
                 if section == "BLOCKS":
                     lines.append(["BL", "block", last, str(p)])
                 elif section == "SCENARIOS":
-                    lines.append(["SC", f"s{k}", f"s{parent}" if k else "ROOT", str(p), last])
+                    lines.append(["SC", f"s{k}", f"s{parent}" if k else "ROOT", str(p), "T1"])
                 values = dict(outcomes[parent][1]) if k else {}
                 for key in random.sample(own, random.randint(1, len(own))) if k else own:
                     value = self.number()

@@ -69,6 +69,8 @@ def _attack(files, program, scenarios, random):
 
 def _read(path, solve=False, **keywords):
     limits = {"options": {"time_limit": 0.02}}
+    if path.suffix == ".sto" and not solve:
+        keywords["omitted"] = "parent"
     with warnings.catch_warnings(action="ignore" if solve else "error", category=UserWarning):
         model = (hp.read_mps if path.suffix == ".mps" else hp.read_smps)(path, **keywords)
     if path.suffix == ".mps":

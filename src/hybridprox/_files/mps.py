@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint
 
 from .._problem import checks
 from .._problem.types import Array, Indices, Matrix
-from .fields import in_either_format, named
+from .fields import REPEATED, in_either_format, named
 from .formats import other_format
 from .sections import Entries, Sections, row_limits
 from .text import FileError, decode, read_bytes
@@ -80,12 +80,14 @@ def read_core(path: str | os.PathLike[str], max_bytes: int, relax: bool) -> tupl
             raise
     for message in file.describe_skipped():
         warnings.warn(f"{os.fsdecode(path)}: {message}", stacklevel=3)
+    for message in file.warnings():
+        warnings.warn(f"{os.fsdecode(path)}, {message}", stacklevel=3)
     return file, model
 
 
 def _assemble(file: Sections) -> Model:
     n, kinds, sign = len(file.columns), np.array(file.kinds), -1.0 if file.maximize else 1.0
-    rows, columns, values = _unique(file.entries, n, "this column already has an entry in this row")
+    rows, columns, values = _linear_entries(file, n)
     is_cost = rows == file.objective
     q = np.zeros(n)
     q[columns[is_cost]] = sign * values[is_cost]
@@ -107,7 +109,9 @@ def _assemble(file: Sections) -> Model:
 
 def _hessian(file: Sections, n: int) -> Matrix:
     hint = "; QUADOBJ lists one triangle only" * file.one_triangle
-    rows, columns, values = _unique(file.quadratic, n, f"this entry was already given{hint}")
+    rows, columns, values, repeats, _ = _with_repeats(file.quadratic, n)
+    if repeats.size:
+        raise FileError(f"this entry was already given{hint}", file.quadratic.lines[repeats.min()])
     matrix = sparse.csr_array((values, (rows, columns)), (n, n))
     if file.one_triangle:
         return matrix + sparse.triu(matrix, 1, format="csr").T
@@ -120,11 +124,22 @@ def _hessian(file: Sections, n: int) -> Matrix:
     return matrix
 
 
-def _unique(entries: Entries, width: int, complaint: str) -> tuple[Indices, Indices, Array]:
-    """Readers disagree on whether a repeated entry adds or replaces, so it is refused."""
+def _linear_entries(file: Sections, n: int) -> tuple[Indices, Indices, Array]:
+    """Readers disagree on which of two different values for an entry holds, so they are refused."""
+    rows, columns, values, repeats, earlier = _with_repeats(file.entries, n)
+    if (conflicts := repeats[values[repeats] != values[earlier]]).size:
+        line = file.entries.lines[conflicts.min()]
+        raise FileError("this column already has an entry in this row", line)
+    for k in np.sort(repeats):
+        file.warn("entry", REPEATED, file.entries.lines[k])
+    return np.delete(rows, repeats), np.delete(columns, repeats), np.delete(values, repeats)
+
+
+def _with_repeats(entries: Entries, width: int) -> tuple[Indices, Indices, Array, Indices, Indices]:
+    """The rows, columns and values; the entries in a place already taken, and those before them."""
     rows, columns = np.array(entries.rows, np.int64), np.array(entries.columns, np.int64)
     keys = rows * width + columns
     order = np.argsort(keys, kind="stable")
-    if (repeats := order[1:][np.diff(keys[order]) == 0]).size:
-        raise FileError(complaint, entries.lines[int(repeats.min())])
-    return rows, columns, np.array(entries.values, float)
+    is_repeat = np.diff(keys[order]) == 0
+    values = np.array(entries.values, float)
+    return rows, columns, values, order[1:][is_repeat], order[:-1][is_repeat]

@@ -132,7 +132,7 @@ def realise(
         drawn = (
             pick[part, None]
             if source.law != DISCRETE
-            else _table(source, given[own])[pick[part].astype(int)]
+            else table_of(source, given[own])[pick[part].astype(int)]
         )
         with np.errstate(all="ignore"):
             if source.rule == ADD:
@@ -143,16 +143,23 @@ def realise(
     return list(places), values
 
 
-def _table(source: Source, given: Array) -> Array:
+def table_of(source: Source, given: Array) -> Array:
     """A row for each outcome, with what it takes from its parent."""
     require_room(8 * len(source.outcomes) * given.size, f"the outcomes from line {source.line}")
     places = {slot: k for k, slot in enumerate(source.slots)}
     table = np.empty((len(source.outcomes), given.size))
-    unchanged = {ADD: 0.0, MULTIPLY: 1.0}.get(source.rule, given)
+    unchanged, periods = neutral(source, given), np.array(list(source.slots.values()))
     for row, outcome in zip(table, source.outcomes, strict=True):
-        row[:] = table[outcome.parent] if source.inherits and outcome.parent != ROOT else unchanged
+        row[:] = unchanged if outcome.parent == ROOT else table[outcome.parent]
+        if not source.inherits:
+            np.copyto(row, unchanged, where=periods >= outcome.branches)
         row[[places[slot] for slot in outcome.values]] = list(outcome.values.values())
     return table
+
+
+def neutral(source: Source, given: Array) -> Array:
+    """The values that leave the core's as they are."""
+    return np.broadcast_to({ADD: 0.0, MULTIPLY: 1.0}.get(source.rule, given), given.shape)
 
 
 def _spelled(count: int) -> str:

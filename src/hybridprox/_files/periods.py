@@ -10,6 +10,7 @@ from .text import FileError
 
 class Periods(Fields):
     def __init__(self, text: str, fixed: bool, core: Sections) -> None:
+        super().__init__()
         self.names: dict[str, int] = {}
         #: The period, counted from 0, of each column and of each row.
         self.of_column: Indices = np.full(len(core.columns), -1)
@@ -32,6 +33,10 @@ class Periods(Fields):
         if self._firsts:
             self._fill()
         self._require_all()
+
+    def _is_name(self, word: str, position: int) -> bool:
+        is_new = self._section == "PERIODS" and position in (2, 4)
+        return is_new or word in self.names or word in self._core.rows or word in self._core.columns
 
     def _period(self, words: list[str]) -> None:
         if len(words) not in (1, 3) or (self.names and (len(words) == 3) != bool(self._firsts)):

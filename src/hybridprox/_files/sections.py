@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._problem.types import Array, Indices
-from .fields import Fields, quoted
-from .text import FileError, lines
+from .fields import REPEATED, Fields, quoted
+from .text import FileError
 
 _SENSES = {
     "MIN": False,
@@ -20,15 +20,14 @@ _SENSES = {
     "MAXIMIZE": True,
     "MAXIMISE": True,
 }
+#: Refused, unless they are empty.
 _UNSUPPORTED = (
-    "QCMATRIX",
     "CSECTION",
     "SOS",
     "SETS",
     "INDICATORS",
     "GENCONS",
     "PWLOBJ",
-    "LAZYCONS",
     "USERCUTS",
 )
 _DISCRETE = (
@@ -36,7 +35,7 @@ _DISCRETE = (
 )
 #: What each type of integer bound becomes without integrality.
 _RELAXED = {"LI": "LO", "UI": "UP", "BV": "BV"}
-_NAMED = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+_NAMED = ("ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 #: PuLP 4 negates the costs under its comment that says to maximise, and PuLP 3 does not. Only the
 #: exponents of their numbers tell them apart: e0 and e-1, against e+00 and e-01.
 _BY_PULP_4 = re.compile(r"\s-?\d\.\d{12}e(\d+|-\d)\s")
@@ -58,6 +57,7 @@ class Entries:
 
 class Sections(Fields):
     def __init__(self, text: str, fixed: bool, relax: bool) -> None:
+        super().__init__()
         self.name, self.maximize, self.one_triangle = "", False, True
         self.rows: dict[str, int] = {}
         self.columns: dict[str, int] = {}
@@ -74,7 +74,9 @@ class Sections(Fields):
         self.relax, self._in_markers = relax, False
         self._marked: set[int] = set()
         self._seen: set[str] = set()
-        self._section, self._line = "", 1
+        self._section, self._section_line = "", 1
+        #: The last column or set that this section named, which a blank name continues.
+        self._last_name = ""
         self._read(text, fixed)
 
     def _read(self, text: str, fixed: bool) -> None:
@@ -83,6 +85,7 @@ class Sections(Fields):
             "OBJSENSE": self._sense,
             "OBJNAME": self._choose_objective,
             "ROWS": self._row,
+            "LAZYCONS": self._row,
             "COLUMNS": self._column,
             "RHS": self._side,
             "RANGES": self._side,
@@ -90,22 +93,27 @@ class Sections(Fields):
             "QUADOBJ": self._product,
             "QMATRIX": self._product,
             "QSECTION": self._product,
+            "QCMATRIX": self._product,
             "ENDATA": self._nothing,
+            **dict.fromkeys(_UNSUPPORTED, self._unsupported),
         }
         handle: Callable[[list[str]], None] = self._nothing
-        keywords = {*handlers, *_UNSUPPORTED}
-        for self._line, line in lines(text):
+        keywords = set(handlers)
+        for line in self._lines(text, fixed):
             words = line.split()
             if line[0] == "*" or line == "\x1a":
                 self._comment(line)
                 continue
-            if line[0] not in " \t" and self._is_header(words, keywords):
+            is_header = line[0] not in " \t" and self._is_header(words, keywords)
+            if self._section == "ENDATA":
+                self._after_end(is_header and words[0].upper() != "ENDATA")
+            elif is_header:
                 self._begin(words, line)
                 handle = handlers[self._section]
-            elif self._section == "ENDATA":
-                raise self._error("there is more after ENDATA")
-            else:
-                handle(self._fixed_fields(line) if fixed and self._section != "OBJSENSE" else words)
+            elif words := self._data(line, words, fixed and self._section != "OBJSENSE"):
+                if fixed and self._section == "COLUMNS" and self._last_name and line[:12].isspace():
+                    words = [self._last_name] * (len(words) % 2 == 0) + words
+                handle(words)
         if self._section != "ENDATA":
             raise self._error("the file ends without ENDATA; it may be truncated")
         if not self.columns:
@@ -113,6 +121,10 @@ class Sections(Fields):
         if self.maximize and "OBJSENSE" not in self._seen and _BY_PULP_4.search(text):
             is_cost = np.asarray(self.entries.rows) == self.objective
             np.asarray(self.entries.values)[is_cost] *= -1
+
+    def _is_name(self, word: str, position: int) -> bool:
+        is_new = position == 1 and self._section in ("ROWS", "LAZYCONS", "BOUNDS")
+        return is_new or word in self.rows or word in self.columns
 
     def _comment(self, line: str) -> None:
         """PuLP gives the sense in a comment at the top, which OBJSENSE overrules."""
@@ -124,12 +136,13 @@ class Sections(Fields):
         """In free format, data too may start in the first column, and bear a keyword's name."""
         word = words[0].upper()
         if word not in keywords:
-            if len(words) == 1 and self._section not in ("OBJSENSE", "OBJNAME", "ENDATA"):
+            is_data = self._section in ("OBJSENSE", "OBJNAME", "ENDATA") or word == "$"
+            if len(words) == 1 and not is_data:
                 raise self._error(f"unknown section {quoted(words[0])}")
             return False
         if word == "NAME":
             return "ROWS" not in self._seen or len(words) == 1
-        if word in _NAMED and len(words) == 2:  # a name on the section's line, or a row's value
+        if word in _NAMED and len(words) == 2:  # a label on the section's line, or a row's value
             return not (self._section in ("RHS", "RANGES") and words[0] in self.rows)
         return len(words) <= 1 + (
             word in ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
@@ -138,13 +151,14 @@ class Sections(Fields):
     def _begin(self, words: list[str], line: str) -> None:
         section = words[0].upper()
         kind = "quadratic" if section[0] == "Q" else section
-        if self._section == "ENDATA":
-            raise self._error("there is more after ENDATA")
-        if section in _UNSUPPORTED:
-            raise self._error(f"{section} is not supported: only continuous LPs and QPs are")
-        if kind in self._seen:
+        is_on_row = section in ("QSECTION", "QCMATRIX") and words[1:]
+        if is_on_row and self._find(self.rows, "row", words[1]) != self.objective:
+            raise self._error("quadratic constraints are not supported")
+        if section == "QCMATRIX" and not is_on_row:
+            raise self._error("QCMATRIX needs the name of its row")
+        if kind in self._seen and section != "LAZYCONS":  # Gurobi writes one for each level
             raise self._error(f"there is a second {kind} section")
-        self._section = section
+        self._section, self._section_line, self._last_name = section, self._line, ""
         self._seen.add(kind)
         if section == "NAME":
             self.name = line[4:].strip()
@@ -154,14 +168,13 @@ class Sections(Fields):
             self._choose_objective(words[1:])
         elif section == "COLUMNS" and self._objective_name and self.objective < 0:
             raise self._error(f"OBJNAME names {quoted(self._objective_name)}, which is no N row")
-        elif (
-            section == "QSECTION"
-            and words[1:]
-            and self._find(self.rows, "row", words[1]) != self.objective
-        ):
-            raise self._error("quadratic constraints are not supported")
         if kind == "quadratic":
-            self.one_triangle = section != "QMATRIX"
+            self.one_triangle = section in ("QUADOBJ", "QSECTION")
+
+    def _unsupported(self, words: list[str]) -> None:
+        raise FileError(
+            f"{self._section} is not supported: only continuous LPs and QPs are", self._section_line
+        )
 
     def _nothing(self, words: list[str]) -> None:
         raise self._error(f"expected a section such as ROWS, but found {quoted(words[0])}")
@@ -200,7 +213,7 @@ class Sections(Fields):
                 raise self._error(f"this is an integer marker; {_DISCRETE}")
             self._in_markers = marker == "INTORG"
             return
-        column = self.columns.setdefault(words[0], len(self.columns))
+        column, self._last_name = self.columns.setdefault(words[0], len(self.columns)), words[0]
         if self._in_markers:
             self._marked.add(column)
         for row, word in self._pairs(self.rows, "row", words[1:]):
@@ -213,9 +226,12 @@ class Sections(Fields):
         if not self._is_first_set(words[0] if named else ""):
             return
         for row, word in pairs:
+            value = self._number(word) if row == self.objective else self._limit(word)
             if row in values:
-                raise self._error(f"this row already has an entry in {self._section}")
-            values[row] = self._number(word) if row == self.objective else self._limit(word)
+                if values[row] != value:
+                    raise self._error(f"this row already has an entry in {self._section}")
+                self.warn("repeat", REPEATED)
+            values[row] = value
             if math.isfinite(self.rhs.get(row, 0.0)):
                 continue
             lower, upper = row_limits(*self.row_data(np.array([row])))
@@ -237,9 +253,15 @@ class Sections(Fields):
                 "a bound needs a type, a set name, a column and, for most types, a value"
             )
         value = self._limit(rest.pop()) if has_value else 0.0
-        column = self._find(self.columns, "column", rest[-1])
-        if not self._is_first_set(rest[0] if len(rest) == 2 else ""):
+        name, set_name = rest[-1], rest[0] if len(rest) == 2 else ""
+        # With a field missing, the set's name or a value would pass for a new column.
+        if set_name in self.columns or (not set_name and self._last_name):
+            self._find(self.columns, "column", name)
+        if not self._is_first_set(set_name):
             return
+        if name not in self.columns:
+            self.warn("column", f"{quoted(name)} is not in COLUMNS; it is added as a variable")
+        column = self.columns.setdefault(name, len(self.columns))
         sides = {
             "LO": (value, None),
             "UP": (None, value),
@@ -268,6 +290,7 @@ class Sections(Fields):
             yield self._find(names, noun, words[i]), words[i + 1]
 
     def _is_first_set(self, name: str) -> bool:
+        name = self._last_name = name or self._last_name
         if name and self.set_names.setdefault(self._section, name) != name:
             self.skipped.setdefault(self._section, {})[name] = None
             return False

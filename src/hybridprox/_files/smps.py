@@ -17,6 +17,7 @@ from .._stochastic.communicator import Communicator
 from .._stochastic.scenarios import Scenario
 from .._variational.operators import Affine
 from .fields import in_either_format, named, quoted
+from .inheritance import settle_inheritance
 from .mps import MAX_BYTES, Model, read_core
 from .outcomes import list_all, realise, sample
 from .periods import Periods
@@ -114,8 +115,7 @@ def read_smps(
     communicator = Communicator(comm, "read_smps")
     with communicator.propagate_errors():
         checks.require_count("seed", seed, 0)
-        if not isinstance(omitted, str) or omitted not in OMITTED:
-            raise ValueError(f"omitted must be one of {', '.join(OMITTED)}, not {omitted!r}")
+        checks.require_choice("omitted", omitted, OMITTED)
         if samples is not None:
             checks.require_count("samples", samples)
         core_path, time_path, stoch_path = locate(path, core, time)
@@ -126,13 +126,12 @@ def read_smps(
         with named(stoch_path):
             text = decode(read_bytes(stoch_path, max_bytes))
             stoch = in_either_format(lambda fixed: Stoch(text, fixed, file, periods))
-            for source in stoch.sources:
-                source.inherits = omitted != "core"
             if samples is None:
                 draws = list_all(stoch.sources, len(periods.names))
             else:
                 draws = sample(stoch.sources, len(periods.names), int(samples), int(seed))
             count, template = draws.p.size, _Template(file, model, periods, stoch)
+            settle_inheritance(stoch, omitted, template.value)
             part = slice(
                 *(
                     count * rank // communicator.size
@@ -140,8 +139,9 @@ def read_smps(
                 )
             )
             template.take(*realise(stoch.sources, draws, part, template.value))
-        for doubt in stoch.doubts():
-            warnings.warn(f"{stoch_path}, {doubt}", stacklevel=2)
+        for source, reader in ((time_path, periods), (stoch_path, stoch)):
+            for message in reader.warnings():
+                warnings.warn(f"{source}, {message}", stacklevel=2)
         return StochasticModel(
             name=model.name,
             scenarios=list(template.scenarios(draws.p[part], draws.history[part])),

@@ -1,10 +1,10 @@
 """The stoch file of SMPS, as independent sources of randomness; see docs/smps.md."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .fields import Fields, quoted
+from .fields import REPEATED, Fields, quoted
 from .periods import Periods
 from .sections import Sections
 
@@ -12,6 +12,9 @@ DISCRETE, NORMAL, UNIFORM = "DISCRETE", "NORMAL", "UNIFORM"
 REPLACE, ADD, MULTIPLY = "REPLACE", "ADD", "MULTIPLY"
 #: The entries that each type of bound sets.
 _BOUNDS = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
+_NO_BOUNDS = {"MI": ("lower",), "PL": ("upper",), "FR": ("lower", "upper")}
+#: Stands for the value of such a bound, which the file need not give.
+_INFINITE = ""
 _INTEGER_BOUNDS = {"LI": "LO", "UI": "UP"}
 ROOT = -1
 
@@ -32,6 +35,9 @@ class Outcome:
     parent: int = ROOT
     branches: int = 1
     values: dict[Slot, float] = field(default_factory=dict)
+    #: The line of each value that belongs to a period before they part.
+    early: dict[Slot, int] = field(default_factory=dict)
+    line: int = 0
 
 
 @dataclass
@@ -44,22 +50,24 @@ class Source:
     period: int | None
     law: str = DISCRETE
     outcomes: list[Outcome] = field(default_factory=list)
-    slots: dict[Slot, None] = field(default_factory=dict)
+    #: With the first period in which each can be known.
+    slots: dict[Slot, int] = field(default_factory=dict)
     #: The mean and variance of a normal law, or the ends of a uniform one.
     parameters: tuple[float, float] = (0.0, 0.0)
     #: Whether an entry that an outcome omits has its parent's value, rather than the core's.
+    #: Before the two part, it is the parent's in either case.
     inherits: bool = True
 
 
 class Stoch(Fields):
     def __init__(self, text: str, fixed: bool, core: Sections, periods: Periods) -> None:
+        super().__init__()
         self._core, self._periods = core, periods
         self._end_is_a_name = "ENDATA" in core.columns or "ENDATA" in core.rows
         self._sources: dict[tuple[object, ...], Source] = {}
         self._owners: dict[Slot, Source] = {}
         self._scenarios: dict[str, int] = {}
-        #: The names that were taken for the right-hand side, with the first line of each.
-        self.side_names: dict[str, int] = {}
+        self._side_name = core.set_names.get("RHS")
         self._open: Source | None = None
         self._section, self._law, self._rule = "", DISCRETE, REPLACE
         handlers = {"INDEP": self._independent, "BLOCKS": self._block, "SCENARIOS": self._scenario}
@@ -71,6 +79,15 @@ class Stoch(Fields):
             else:
                 raise self._error(f"expected INDEP, BLOCKS or SCENARIOS, not {quoted(words[0])}")
         self.sources = list(self._sources.values())
+        for source in self.sources:
+            total = sum(outcome.probability for outcome in source.outcomes)
+            if source.outcomes and abs(total - 1) > 0.02:
+                message = f"these probabilities sum to {total:g}; they are rescaled"
+                self.warn("sum", message, source.line)
+
+    def _is_name(self, word: str, position: int) -> bool:
+        known = (self._core.rows, self._core.columns, self._periods.names, self._scenarios)
+        return position == 1 or any(word in names for names in known)
 
     def _begin(self, words: list[str]) -> None:
         self._section, self._law, self._rule, self._open = words[0].upper(), DISCRETE, REPLACE, None
@@ -129,6 +146,9 @@ class Stoch(Fields):
         if not self._opens(words, "SC"):
             self._member(words, "SC")
             return
+        if len(words) == 6:
+            self._number(words.pop(), finite=False)
+            self.warn("SC", "the number after the scenario's period is ignored")
         if len(words) != 5 and not (len(words) == 4 and len(self._periods.names) <= 2):
             raise self._error(
                 "SC needs the scenario's name, its parent, a probability and a period"
@@ -142,7 +162,9 @@ class Stoch(Fields):
             raise self._error(f"the scenarios before this one use {source.rule}, not {self._rule}")
         branches = self._period(words[4]) if len(words) == 5 else 1
         self._scenarios[words[1]] = len(source.outcomes)
-        source.outcomes.append(Outcome(self._probability(words[3]), parent, branches))
+        source.outcomes.append(
+            Outcome(self._probability(words[3]), parent, branches, line=self._line)
+        )
 
     def _opens(self, words: list[str], code: str) -> bool:
         """A column too may be named BL or SC."""
@@ -174,6 +196,8 @@ class Stoch(Fields):
                 shown = words[at] if words[at] in core.columns or len(words) < 4 else words[2]
                 column = self._find(core.columns, "column", shown)
                 return tuple(Slot(side, -1, column) for side in _BOUNDS[kind]), words[at + 1 :]
+        if kind in _NO_BOUNDS and words[1] not in core.rows:
+            return self._place_no_bound(kind, words[1:])
         row = self._find(core.rows, "row", words[1])
         if name in core.columns:
             slot = Slot("entry", row, core.columns[name])
@@ -181,9 +205,30 @@ class Stoch(Fields):
             slot = Slot("range", row, -1)
         else:
             slot = Slot("rhs", row, -1)
-            self.side_names.setdefault(name, self._line)
+            self._check_side_name(name)
         is_free = core.kinds[row] == "N" and (row != core.objective or slot.kind == "range")
         return (slot,) * (not is_free), words[2:]
+
+    def _place_no_bound(self, kind: str, words: list[str]) -> tuple[tuple[Slot, ...], list[str]]:
+        """The set's name and the value are both optional."""
+        if self._rule != REPLACE or self._law != DISCRETE:
+            raise self._error(f"bound type {kind} needs {DISCRETE} and {REPLACE}")
+        columns = self._core.columns
+        is_set = words[0] not in columns or words[0] == self._core.set_names.get("BOUNDS")
+        name, *rest = words[is_set and len(words) > 1 :]
+        column = self._find(columns, "column", name)
+        if len(rest) > (self._section == "INDEP") and (
+            len(rest) != 2 or rest[0] not in self._periods.names
+        ):
+            self._limit(rest.pop(0))
+        return tuple(Slot(side, -1, column) for side in _NO_BOUNDS[kind]), [_INFINITE, *rest]
+
+    def _check_side_name(self, name: str) -> None:
+        """Any name that is no column means the right-hand side, so a mistyped column does too."""
+        if name != self._side_name and name.upper() != "RHS":
+            known = f", which the core calls {quoted(self._side_name)}" if self._side_name else ""
+            message = f"{quoted(name)} is no column, so it is taken for the right-hand side{known}"
+            self.warn(f"side {name}" if len(self._warnings) < 10 else "side", message)
 
     def _source(self, key: tuple[object, ...], period: int | None) -> Source:
         source = self._sources.get(key)
@@ -198,16 +243,25 @@ class Stoch(Fields):
             owner = self._owners.setdefault(slot, source)
             if owner is not source and (owner.rule == REPLACE or owner.rule != source.rule):
                 raise self._error(f"this entry is already random, from line {owner.line}")
-            source.slots[slot] = None
+            if slot not in source.slots:
+                source.slots[slot] = max(self._period_of(slot), 1)
 
     def _enter(self, source: Source, slots: tuple[Slot, ...], word: str) -> None:
         self._claim(source, slots)
-        values = source.outcomes[-1].values
+        outcome = source.outcomes[-1]
         for slot in slots:
-            if slot in values:
-                raise self._error("this entry was already given for this outcome")
             is_limit = slot.kind != "entry" and not slot.row == self._core.objective >= 0
-            values[slot] = self._limit(word) if is_limit else self._number(word)
+            if word == _INFINITE:
+                value = -math.inf if slot.kind == "lower" else math.inf
+            else:
+                value = self._limit(word) if is_limit else self._number(word)
+            if slot in outcome.values:
+                if outcome.values[slot] != value:
+                    raise self._error("this entry was already given for this outcome")
+                self.warn("repeat", REPEATED)
+            outcome.values[slot] = value
+            if source.slots[slot] < outcome.branches:
+                outcome.early[slot] = self._line
 
     def _period(self, name: str) -> int:
         return self._find(self._periods.names, "period", name)
@@ -222,15 +276,3 @@ class Stoch(Fields):
         if (value := self._number(word)) < 0:
             raise self._error(f"the probability {quoted(word)} is negative")
         return value
-
-    def doubts(self) -> Iterator[str]:
-        """What was read in the usual way, but may be a mistake."""
-        for name, line in list(self.side_names.items())[1:11]:
-            yield (
-                f"line {line}: {quoted(name)} is no column, so it is taken for the "
-                f"right-hand side, as is {quoted(next(iter(self.side_names)))}"
-            )
-        for source in self.sources:
-            total = sum(outcome.probability for outcome in source.outcomes)
-            if source.outcomes and abs(total - 1) > 0.02:
-                yield f"line {source.line}: these probabilities sum to {total:g}; they are rescaled"
