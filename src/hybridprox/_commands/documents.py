@@ -20,6 +20,21 @@ def summary(model: Any, result: Result) -> dict[str, Any]:
     }
 
 
+def of_program(model: Any, result: Result) -> dict[str, Any]:
+    def by_name(names: list[str], values: Any) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    document = summary(model, result) | {
+        "solution": by_name(model.variable_names, result.x),
+        "row_multipliers": by_name(model.row_names, result.y),
+        "bound_multipliers": by_name(model.variable_names, result.z),
+    }
+    if result.status in UNSOLVABLE:
+        names = certified_names(model, result)
+        document["certificate"] = by_name(names, result.certificate)
+    return document
+
+
 def certified_names(model: Any, result: Result) -> list[str]:
     """Of the entries of the certificate."""
     return list(model.row_names if result.status == Status.INFEASIBLE else model.variable_names)

@@ -65,6 +65,10 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r'")) else cell
 
 
+def write_text(path: Path, text: str) -> None:
+    _write(path, text.encode())
+
+
 def write_figure(path: Path, figure: Any) -> None:
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)

@@ -9,13 +9,15 @@ from typing import Any, TypeVar
 
 from .._convex.methods import METHODS
 from .._convex.quadratic import solve_qp
-from .._files.mps import MAX_BYTES, Model, read_mps
+from .._files.mps import MAX_BYTES, read_mps
+from .._files.nl import read_nl
 from .._files.smps import OMITTED, read_smps
 from .._files.smps_files import beside, kind_of, locate
 from .._problem.options import DEFAULT_TOL
 from .._result import Result
 from .._stochastic.solve import METHODS as TREE_METHODS
-from . import arguments, documents, outputs, solve_smps
+from .._variational.solve import METHODS as VI_METHODS
+from . import ampl, arguments, documents, outputs, solve_nl, solve_smps
 from .arguments import Parser, number, output_path, whole_number
 
 T = TypeVar("T")
@@ -27,14 +29,22 @@ PAUSE = 0.5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("hybridprox", "Solves linear and quadratic programs, stochastic ones too.")
+    words = sys.argv[1:] if argv is None else argv
+    if ampl.is_call(words):
+        return arguments.run("hybridprox", lambda: ampl.main(words))
+    parser = Parser(
+        "hybridprox",
+        "Solves linear, quadratic, nonlinear and stochastic programs, and complementarity models.",
+        "As a solver for AMPL or Pyomo: hybridprox STUB -AMPL [key=value ...]; -= lists the keys.",
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     solve = commands.add_parser(
         "solve",
-        help="solve an MPS, QPS or SMPS file",
+        help="solve an MPS, QPS, SMPS or NL file",
         description=(
             "Solves a continuous LP or convex QP in an MPS or QPS file, gzipped or not; or a "
-            "stochastic one, given by its .sto or .stoch file or a .smps list."
+            "stochastic one, given by its .sto or .stoch file or a .smps list; or a smooth "
+            "program or a complementarity model in AMPL's .nl format."
         ),
         epilog="Exit status: 0 if solved, 1 if not (as when infeasible), 2 for bad input.",
     )
@@ -47,7 +57,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="write the status, solution and multipliers",
     )
     add("--csv", type=output_path, metavar="FILE", help="write the solution")
-    add("--method", choices=[*METHODS, *TREE_METHODS], help="(hybrid; for SMPS, auto)")
+    add(
+        "--method",
+        choices=list(dict.fromkeys([*METHODS, *VI_METHODS, *TREE_METHODS])),
+        help="(hybrid; for SMPS, auto)",
+    )
     add("--tol", type=number(0, 1), default=DEFAULT_TOL, help="(%(default)s)")
     add("--time-limit", type=number(0, closed=True), metavar="SECONDS")
     add("--maxiter", type=whole_number(0), help="(500; for SMPS, 20000 of hedging)")
@@ -81,6 +95,8 @@ def _solve(parser: Parser, flags: Any) -> int:
             for path in locate(flags.file, flags.core, flags.time):
                 parser.require_distinct(path, flags.json, flags.csv)
             document = _solve_tree(flags, comm, leads)
+        elif solve_nl.is_nl(flags.file):
+            document = _solve_nl(flags)
         else:
             document = _solve_program(flags)
     except (ValueError, RuntimeError) as error:
@@ -99,7 +115,8 @@ def _solve(parser: Parser, flags: Any) -> int:
 
 def _require_fit(flags: Any, is_tree: bool) -> None:
     methods = TREE_METHODS if is_tree else METHODS
-    if flags.method is not None and flags.method not in methods:
+    # An NL file's own solver checks the method.
+    if flags.method not in (None, *methods) and not solve_nl.is_nl(flags.file):
         raise ValueError(f"for this file, --method must be one of {', '.join(methods)}")
     if not is_tree and flags.samples is not None:
         raise ValueError("--samples needs a stochastic program; name its .sto file")
@@ -133,7 +150,7 @@ def _progress(pause: float) -> Callable[[Result], None]:
 
 
 def _solve_tree(flags: Any, comm: Any, leads: bool) -> dict[str, Any]:
-    given = {
+    given: dict[str, Any] = {
         name: getattr(flags, name) for name in ("samples", "core", "time", "max_bytes", "relax")
     } | {"omitted": flags.omitted or "auto"}
     model = _read(
@@ -141,6 +158,11 @@ def _solve_tree(flags: Any, comm: Any, leads: bool) -> dict[str, Any]:
     )
     progress = _progress(PAUSE) if leads and not flags.quiet else None
     return solve_smps.solve_model(model, flags, comm, progress)
+
+
+def _solve_nl(flags: Any) -> dict[str, Any]:
+    model = _read(lambda: read_nl(flags.file, max_bytes=flags.max_bytes, relax=flags.relax), flags)
+    return solve_nl.solve_model(model, flags, None if flags.quiet else _progress(0))
 
 
 def _solve_program(flags: Any) -> dict[str, Any]:
@@ -166,19 +188,4 @@ def _solve_program(flags: Any) -> dict[str, Any]:
             "time_limit": flags.time_limit,
         },
     )
-    return _document(model, result)
-
-
-def _document(model: Model, result: Result) -> dict[str, Any]:
-    def by_name(names: list[str], values: Any) -> dict[str, float]:
-        return dict(zip(names, values.tolist(), strict=True))
-
-    document = documents.summary(model, result) | {
-        "solution": by_name(model.variable_names, result.x),
-        "row_multipliers": by_name(model.row_names, result.y),
-        "bound_multipliers": by_name(model.variable_names, result.z),
-    }
-    if result.status in documents.UNSOLVABLE:
-        names = documents.certified_names(model, result)
-        document["certificate"] = by_name(names, result.certificate)
-    return document
+    return documents.of_program(model, result)
