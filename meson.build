@@ -70,7 +70,8 @@ install_subdir(
   exclude_directories: [
     '__pycache__', '_commands/__pycache__', '_convex/__pycache__', '_files/__pycache__',
     '_methods/__pycache__', '_native/__pycache__', '_papers/__pycache__', '_problem/__pycache__',
-    '_cvxpy/__pycache__', '_stochastic/__pycache__', '_variational/__pycache__',
+    '_cvxpy/__pycache__',
+    '_pyomo/__pycache__', '_stochastic/__pycache__', '_variational/__pycache__',
   ],
 )
 py.install_sources('hs_problems/catalogue.json', subdir: 'hybridprox')

@@ -94,7 +94,7 @@ FLAGS = {
 
 def test_names():
     modules = {module.name for module in pkgutil.iter_modules(hp.__path__)}
-    assert {name for name in modules if name[0] != "_"} == {"cvxpy", "hs_problems"}
+    assert {name for name in modules if name[0] != "_"} == {"cvxpy", "hs_problems", "pyomo"}
     public = {name for name in dir(hp) if name[0] != "_"} - modules
     assert public == set(hp.__all__) == {*SIGNATURES, "Result", "Status"}
     statuses = "SOLVED INFEASIBLE UNBOUNDED ITERATION_LIMIT TIME_LIMIT STALLED NOT_FINITE STOPPED"

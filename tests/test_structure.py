@@ -12,7 +12,8 @@ PYTHON_RANKS = {
     "_core": 0, "_declarations": 0, "_result": 0, "_problem": 1, "_moved": 1, "_native": 2,
     "_methods": 3, "_convex": 4, "_variational": 4, "_stochastic": 5, "hs_problems": 5,
     "_cvxpy": 5,
-    "_papers": 6, "_files": 6, "_scipy": 6, "cvxpy": 6, "_commands": 7, "__init__": 7,
+    "_papers": 6, "_files": 6, "_scipy": 6, "cvxpy": 6, "_pyomo": 7, "_commands": 7,
+    "__init__": 7, "pyomo": 8,
 }  # fmt: skip
 FORTRAN_RANKS = {
     "base": 0, "linalg": 1, "sparse": 2, "kkt": 2, "lbfgsb": 2, "tape": 2,

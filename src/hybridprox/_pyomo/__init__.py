@@ -1,0 +1,1 @@
+"""From a Pyomo model to an `NLModel`, and from its result back."""
