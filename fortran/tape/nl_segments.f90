@@ -59,7 +59,7 @@ contains
                i = next_index(file, self%n, self%n + self%defined - 1) - self%n
                count = next_index(file, 0, huge(0))
                ignored = next_integer(file)
-               call read_terms(file, self, i, count)
+               call read_terms(file, self, i, count, self%n + self%defined)
                call read_expression(file, self, i, 1)
             case ("C")
                i = next_index(file, 0, self%m - 1)
@@ -72,7 +72,8 @@ contains
                i = next_index(file, 0, merge(self%m, self%objectives, letter == "J") - 1)
                count = next_index(file, 0, self%n)
                self%terms = self%terms + count
-               call read_terms(file, self, merge(rows, objectives, letter == "J") + i, count)
+               call read_terms(file, self, merge(rows, objectives, letter == "J") + i, count, &
+                               self%n)
             case ("x")
                call read_starts(file, self%start(:self%n))
             case ("d")
@@ -116,17 +117,19 @@ contains
       self%number(self%items) = number
    end subroutine add_item
 
-   subroutine read_terms(file, self, owner, count)
+   subroutine read_terms(file, self, owner, count, variables)
       type(scanner_t), intent(inout) :: file
       type(contents_t), intent(inout) :: self
       integer, intent(in) :: owner, count
+      !> How many may occur. A row takes no defined one here, which might follow its expression.
+      integer, intent(in) :: variables
 
       real(dp) :: number
       integer :: j, k
 
       do k = 1, count
          call start_line(file)
-         j = next_index(file, 0, self%n + self%defined - 1)
+         j = next_index(file, 0, variables - 1)
          number = next_real(file)
          if (abs(number) > 0) call add_item(file, self, owner, term_item, j, number)
          if (file%error /= 0) return

@@ -50,8 +50,8 @@ contains
       case (op_negate); w = -u
       case (op_divide); w = u/v
       case (op_power, op_constant_power); w = u**v
-      case (op_min); w = merge(v, u, v < u)
-      case (op_max); w = merge(v, u, v > u)
+      case (op_min); w = merge(v, u, v < u .or. .not. abs(v) >= 0)
+      case (op_max); w = merge(v, u, v > u .or. .not. abs(v) >= 0)
       case (op_floor); w = aint(u) - merge(1, 0, aint(u) > u)
       case (op_ceil); w = aint(u) + merge(1, 0, aint(u) < u)
       case (op_abs); w = abs(u)

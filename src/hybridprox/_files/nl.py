@@ -106,6 +106,10 @@ class _Header:
 
     @classmethod
     def read(cls, content: bytes) -> "_Header":
+        if re.match(rb"[zh]\d", content):
+            raise FileError(
+                f"the variant {chr(content[0])} of the binary format is not supported", 1
+            )
         if not re.match(rb"[gb]\d", content):
             raise FileError("this is not an NL file, which starts with g or b and a number", 1)
         *rows, rest = content[:LONGEST_HEADER].split(b"\n", HEADER_LINES)
@@ -160,6 +164,10 @@ class _Header:
     def require_support(self, relax: bool) -> None:
         if self._at(2, 5):
             raise FileError("logical constraints are not supported", 2)
+        if self.is_binary and self._at(6, 2) > max(_BYTE_ORDERS):
+            raise FileError(
+                "arithmetic other than IEEE is not supported; write the file as text", 6
+            )
         if self._at(6, 1):
             raise FileError("imported functions are not supported", 6)
         if (count := sum(self.numbers[6])) and not relax:
