@@ -56,7 +56,7 @@ def _attack(files, program, scenarios, random):
         for _ in range(6):
             content = text_of(_edited(lines, random), random).encode()
             if random.random() < 0.3:
-                content = _corrupted(random.choice((content, sound[path])), random)
+                content = corrupted(random.choice((content, sound[path])), random)
             sample = {"samples": 3} if main.suffix == ".sto" and random.random() < 0.3 else {}
             outcome(path, content, solve=True, **sample)
 
@@ -105,7 +105,7 @@ def _edited(lines, random):
     return lines
 
 
-def _corrupted(content, random):
+def corrupted(content, random):
     at = random.randrange(len(content))
     return (
         content[:at] + random.randbytes(random.randint(0, 4)) + content[at + random.randint(0, 8) :]

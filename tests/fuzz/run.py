@@ -7,12 +7,15 @@ import tempfile
 import warnings
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).parents[1] / "support"))
+
 from allocations import allocation
 from factors import factor
+from nl_reader import nl
 from readers import mps, smps
 from starvation import memory
 
-FUZZERS = {fuzzer.__name__: fuzzer for fuzzer in (mps, smps, factor, memory, allocation)}
+FUZZERS = {fuzzer.__name__: fuzzer for fuzzer in (mps, smps, nl, factor, memory, allocation)}
 BYTES, SECONDS_OF_A_CASE = 2 << 30, 60
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ import pytest
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs Linux and glibc")
 
-SHORT = {"mps": 150, "smps": 50, "factor": 300, "memory": 24, "allocation": 9}
-LONG = {"mps": 6000, "smps": 1500, "factor": 10_000, "memory": 240, "allocation": 21}
+SHORT = {"mps": 150, "smps": 50, "nl": 40, "factor": 300, "memory": 24, "allocation": 9}
+LONG = {"mps": 6000, "smps": 1500, "nl": 2000, "factor": 10_000, "memory": 240, "allocation": 21}
 
 
 @pytest.mark.parametrize(

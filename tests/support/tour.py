@@ -2,12 +2,15 @@
 
 import contextlib
 import copy
+import random
 
 import numpy as np
+from nl_files import FORMS, random_model
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import hybridprox as hp
+from hybridprox._files.nl import model_from
 from hybridprox._papers import table1
 from hybridprox._papers.game import random_game
 from hybridprox.hs_problems import PROBLEMS
@@ -85,4 +88,10 @@ listed[0].bounds = Bounds(1)
 assert hp.solve_svi(listed, [3, n - 3], method="newton", options={"threads": 1}).scenario == 0
 results.append(hp.solve_vi(np.sinh, target, bounds=box, constraints=[rows, ball]))
 results += [hp.solve_svi(dense, [1, 1], method=method) for method in ("newton", "fixed-point")]
+for seed, form in enumerate(FORMS * 3):
+    content = random_model(random.Random(seed)).content(form)
+    model = model_from(content, "tour", False)
+    model.jacobian(model.x0), model.hessian(model.x0, np.ones(model.partners.size))
+    with contextlib.suppress(ValueError):
+        model_from(content[:-30], "tour", False)
 assert all(result.success for result in results)
