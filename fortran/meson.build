@@ -104,7 +104,7 @@ fortran_sources = files(
   'tape/tape_patterns.f90',
   'variational/fischer_burmeister.f90',
   'variational/interior_newton.f90',
-  'variational/normal_map.f90',
+  'variational/saddle_form.f90',
   'variational/saddle_system.f90',
   'variational/semismooth_newton.f90',
 )

@@ -2,7 +2,7 @@
 
 subroutine extragradient_test(centre, z, h, lower, upper, n, step, next, error, k)
    use kinds, only: dp
-   use normal_map, only: extragradient
+   use saddle_form, only: extragradient
    implicit none
    integer, intent(in) :: n, k
    real(dp), intent(in) :: centre(k), z(k), h(k), lower(k), upper(k), step

@@ -22,8 +22,10 @@ module fischer_burmeister
 
    !> w. The penalty counts a slack up to the second number, so that a far limit cannot inflate it.
    real(dp), parameter :: weight = 0.8_dp, largest_slack = 10
-   !> One of a complementary pair is clearly the zero if it is below this part of the other.
-   real(dp), parameter :: clearly = 1.0e-2_dp
+   !> One of a complementary pair is taken for the zero if it is below this part of the other.
+   real(dp), parameter :: identification = 1.0e-2_dp
+   !> It is set to zero once a step has left this part of it.
+   real(dp), parameter :: nearer = 0.1_dp
 
 contains
 
@@ -52,8 +54,8 @@ contains
          above = (upper(j) - z(j))/z_size(j)
          call in_box(below, above, g(j)/g_size(j), mu, self%value(j), self%alpha(j), self%beta(j))
          self%at_limit(j) = 0
-         if (below < clearly*g(j)/g_size(j)) self%at_limit(j) = -1
-         if (above < -clearly*g(j)/g_size(j)) self%at_limit(j) = 1
+         if (below < identification*g(j)/g_size(j)) self%at_limit(j) = -1
+         if (above < -identification*g(j)/g_size(j)) self%at_limit(j) = 1
       end do
       do j = n + 1, size(z)
          below = (-g(j) - lower(j))/g_size(j)
@@ -65,7 +67,7 @@ contains
             self%beta(j) = 1
          end if
          self%value(j) = -self%value(j)
-         self%at_limit(j) = merge(1, 0, abs(z(j))/z_size(j) < clearly*min(below, above))
+         self%at_limit(j) = merge(1, 0, abs(z(j))/z_size(j) < identification*min(below, above))
       end do
       self%alpha = self%alpha/z_size
       self%beta = self%beta/g_size
@@ -78,25 +80,25 @@ contains
       integer, intent(in) :: n
       real(dp), contiguous, intent(in) :: z(:), g(:), lower(:), upper(:), z_size(:), g_size(:)
 
-      real(dp) :: own, other
+      real(dp) :: scaled_z, scaled_g
       integer :: j
 
       self%at_limit = 0
       do j = 1, size(z)
-         own = z(j)/z_size(j)
-         other = g(j)/g_size(j)
+         scaled_z = z(j)/z_size(j)
+         scaled_g = g(j)/g_size(j)
          if (j <= n) then
-            if ((z(j) - lower(j))/z_size(j) < other) self%at_limit(j) = -1
-            if ((upper(j) - z(j))/z_size(j) < -other) self%at_limit(j) = 1
-            own = (z(j) - merge(upper(j), lower(j), self%at_limit(j) > 0))/z_size(j)
-         else if ((-g(j) - lower(j))/g_size(j) <= -own) then
-            other = (g(j) + lower(j))/g_size(j)
-         else if ((upper(j) + g(j))/g_size(j) <= own) then
-            other = (g(j) + upper(j))/g_size(j)
+            if ((z(j) - lower(j))/z_size(j) < scaled_g) self%at_limit(j) = -1
+            if ((upper(j) - z(j))/z_size(j) < -scaled_g) self%at_limit(j) = 1
+            scaled_z = (z(j) - merge(upper(j), lower(j), self%at_limit(j) > 0))/z_size(j)
+         else if ((-g(j) - lower(j))/g_size(j) <= -scaled_z) then
+            scaled_g = (g(j) + lower(j))/g_size(j)
+         else if ((upper(j) + g(j))/g_size(j) <= scaled_z) then
+            scaled_g = (g(j) + upper(j))/g_size(j)
          else
             self%at_limit(j) = 1
          end if
-         self%value(j) = merge(other, own, self%at_limit(j) == 0)
+         self%value(j) = merge(scaled_g, scaled_z, self%at_limit(j) == 0)
       end do
       self%alpha = merge(0.0_dp, 1/z_size, self%at_limit == 0)
       self%beta = merge(1/g_size, 0.0_dp, self%at_limit == 0)
@@ -169,7 +171,7 @@ contains
          if (j > n .and. .not. is_finite(merge(upper(j), lower(j), z(j) > 0))) z(j) = 0
          if (self%at_limit(j) == 0) cycle
          limit = merge(merge(upper(j), lower(j), self%at_limit(j) > 0), 0.0_dp, j <= n)
-         if (abs(z(j) - limit) <= 10*clearly*abs(old(j) - limit)) z(j) = limit
+         if (abs(z(j) - limit) <= nearer*abs(old(j) - limit)) z(j) = limit
       end do
    end subroutine project
 

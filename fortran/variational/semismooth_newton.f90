@@ -1,10 +1,10 @@
 !> The projected semismooth Newton method for 0 in G(z) + N(z), where G is the saddle operator H of
-!> normal_map.f90 plus a proximal term. G is evaluated inside the bounds only, and need not be
+!> saddle_form.f90 plus a proximal term. G is evaluated inside the bounds only, and need not be
 !> monotone.
 !>
 !> The merit function is |Phi|^2, from fischer_burmeister.f90. As by De Luca, Facchinei and Kanzow
-!> (2000), full steps on the natural residual are taken while they reduce it: those end exactly on
-!> an active set. Otherwise the step is on Phi, with the smoothed Jacobian of Kanzow and Pieper
+!> (2000), steps on the natural residual come first, with no line search: those end exactly on an
+!> active set. If one fails the step is on Phi, with the smoothed Jacobian of Kanzow and Pieper
 !> (1999), and a nonmonotone Armijo rule along its projection.
 !>
 !> The host evaluates G and its Jacobian, and sees each iterate, where it may end the run.
@@ -25,7 +25,7 @@ module semismooth_newton
 
    !> What the host shares with a run.
    type, bind(c) :: newton_record_t
-      integer(c_int) :: max_steps
+      integer(c_int) :: max_steps, is_affine
       integer(c_int) :: outcome     !! the host sets `accepted` to end the run
       integer(c_int) :: host_solves !! the linear systems; set here once they need pivoting
       integer(c_int) :: is_singular !! the host's answer to a request to solve
@@ -45,16 +45,17 @@ module semismooth_newton
    integer, parameter :: newton_slots = step_slot
 
    !> The Armijo condition refers to the worst of this many iterates.
-   integer, parameter :: remembered = 5
+   integer, parameter :: nonmonotone_memory = 5
    !> A step is halved the first number of times, and then cut by 8, as a kink may be very near.
    integer, parameter :: halvings = 5, max_backtracks = 11
    real(dp), parameter :: armijo = 1.0e-4_dp
    !> A step makes progress if it brings the merit to this part. A run stalls after so many do not.
    real(dp), parameter :: decrease = 0.9_dp
    integer, parameter :: stall_limit = 6
-   !> Active-set steps do not converge monotonically. A proximal subproblem is regular enough to
-   !> trust them while they raise the merit by less than this.
+   !> Active-set steps do not converge monotonically. In an affine proximal subproblem they may
+   !> raise the merit by this factor, until a watchdog has counted so many steps without progress.
    real(dp), parameter :: growth = 1.0e2_dp
+   integer, parameter :: watchdog_steps = 3
    !> Once a step on the natural residual has failed, the next waits for this part of that merit.
    real(dp), parameter :: retry_factor = 1.0e-2_dp
    !> A first trial moves no entry by more than this many times its size.
@@ -74,10 +75,11 @@ module semismooth_newton
       real(dp), pointer, contiguous :: trial(:), trial_g(:), lower(:), upper(:), scale(:)
       real(dp), pointer, contiguous :: z_size(:), diagonal(:), step(:)
       type(equation_t) :: equation, at_trial
-      real(dp), allocatable :: z(:), g(:), g_size(:), right_side(:), known(:)
+      real(dp), allocatable :: z(:), g(:), g_size(:), right_side(:), active_step(:)
       integer, allocatable :: free(:)
-      real(dp) :: merits(remembered)
+      real(dp) :: merits(nonmonotone_memory)
       real(dp) :: try_below !! the merit below which steps on the natural residual are tried
+      logical :: may_grow
       type(timer_t) :: timer
    end type newton_t
 
@@ -101,9 +103,14 @@ contains
          if (step > 1) call ask(self, request_derivatives)
          if (record%outcome == unaccepted) call take_step(self, solver)
          if (record%outcome /= unaccepted) return
-         self%merits(mod(step, remembered) + 1) = record%merit
+         self%merits(mod(step, nonmonotone_memory) + 1) = record%merit
          call ask(self, request_report)
          without_progress = merge(0, without_progress + 1, record%merit < decrease*last_progress)
+         if (self%may_grow .and. without_progress >= watchdog_steps) then
+            self%may_grow = .false.
+            self%merits = record%merit
+            without_progress = 0
+         end if
          if (without_progress == 0) last_progress = record%merit
          if (without_progress >= stall_limit) exit
       end do
@@ -113,18 +120,19 @@ contains
    end subroutine run_newton
 
    !> Each entry of G is measured against the largest change that one entry of z could make in it.
-   !> So the steps do not depend on the equations' units, nor on which variable a free one is given.
+   !> So the merit does not depend on the equations' units, nor on the order of the free ones.
    subroutine start_run(self, record, solver, shared)
       type(newton_t), intent(out) :: self
       type(newton_record_t), target, intent(inout) :: record
       type(solver_t), intent(in) :: solver
       real(dp), target, contiguous, intent(inout) :: shared(:, :)
 
+      real(dp) :: merit
       integer :: both, status
 
       both = size(shared, 1)
       allocate (self%z(both), self%g(both), self%g_size(both), self%right_side(both), &
-                self%known(both), self%free(both), stat=status)
+                self%active_step(both), self%free(both), stat=status)
       if (status == 0) call allocate_equation(self%equation, both, status)
       if (status == 0) call allocate_equation(self%at_trial, both, status)
       record%outcome = merge(unaccepted, out_of_memory, status == 0)
@@ -144,9 +152,11 @@ contains
       self%g_size = max(self%g_size, record%weight*self%z_size)
       where (.not. self%g_size > 0) self%g_size = self%z_size
       record%least_merit = big
-      call take_trial(self, merit_of_trial(self))
+      merit = merit_of_trial(self)
+      call take_trial(self, merit)
       self%merits = record%merit
       self%try_below = big
+      self%may_grow = record%weight > 0 .and. record%is_affine /= 0
    end subroutine start_run
 
    !> Makes a request, after which the time may be up or the host have failed.
@@ -188,7 +198,7 @@ contains
                                       self%upper, self%z_size, self%g_size)
             call find_direction(self, solver)
             if (record%outcome == unaccepted) then
-               call search(self, merge(growth, decrease, record%weight > 0)*record%merit, 0)
+               call search(self, merge(growth, decrease, self%may_grow)*record%merit, 0)
             end if
             if (record%outcome /= stalled) return
             record%outcome = unaccepted
@@ -214,11 +224,12 @@ contains
             self%free(j) = merge(1, 0, e%beta(j)*self%g_size(j) > &
                                  least_slope*e%alpha(j)*self%z_size(j))
             if (j <= self%n .and. self%lower(j) >= self%upper(j)) self%free(j) = 0
-            self%known(j) = 0
-            if (self%free(j) == 0 .and. e%alpha(j) > 0) self%known(j) = -e%value(j)/e%alpha(j)
+            self%active_step(j) = 0
+            if (self%free(j) == 0 .and. e%alpha(j) > 0) self%active_step(j) = -e%value(j)/e%alpha(j)
          end do
-         self%right_side = self%known
-         if (any(abs(self%known) > 0)) call multiply_jacobian(solver, self%scale, self%right_side)
+         self%right_side = self%active_step
+         if (any(abs(self%active_step) > 0)) call multiply_jacobian(solver, self%scale, &
+                                                                    self%right_side)
          do j = 1, size(self%z)
             self%right_side(j) = merge(-e%value(j)/e%beta(j) - self%right_side(j), 0.0_dp, &
                                        self%free(j) /= 0)
@@ -231,7 +242,7 @@ contains
          end do
       end associate
       call solve(self, solver)
-      where (self%free == 0) self%step = self%known
+      where (self%free == 0) self%step = self%active_step
    end subroutine find_direction
 
    !> By the engine's factors, whose dense form pivots; or if the sparse ones fail, by the host's.
@@ -246,6 +257,7 @@ contains
          record%is_singular = 0
          if (record%host_solves == 0) then
             self%step = self%right_side
+            solver%solve%engine%timer%deadline = self%timer%deadline ! the host's calls reset it
             call solve_jacobian(solver, self%scale, self%diagonal, self%free, self%step, error, &
                                 status)
             if (status /= 0) record%outcome = merge(status, out_of_time, status == out_of_memory)
@@ -279,7 +291,7 @@ contains
          call ask(self, request_values)
          if (self%record%outcome /= unaccepted) return
          merit = merit_of_trial(self)
-         if (merit < reference - armijo*length*self%record%merit) then
+         if (merit < min(reference, big) - armijo*length*self%record%merit) then
             call take_trial(self, merit)
             return
          end if

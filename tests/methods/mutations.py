@@ -88,7 +88,7 @@ MUTATIONS = [
         ("vi hybrid: test without the eps of F", "* counted_eps(", "* 0 * counted_eps("),
     ),
     *within(
-        "fortran/variational/normal_map.f90", VI,
+        "fortran/variational/saddle_form.f90", VI,
         ("vi hybrid: step in x shortened", "centre(j) - step*h(j)", "centre(j) - 0.9_dp*step*h(j)"),
         ("vi hybrid: step in y shortened", "step*(v - row)", "0.9_dp*step*(v - row)"),
         ("vi hybrid: test without the eps of the bounds", "+ 2*(v - next(j))", "+ 0*(v - next(j))"),

@@ -27,8 +27,10 @@ from .saddle import Point, Saddle
 STEP_RULE = StepRule(first=1.0, growth=5, slow=0.01, least=1e-8, largest=1e12)
 #: For a proximal subproblem, and for the problem itself.
 MAX_NEWTON_STEPS, MAX_STEPS_ON_THE_PROBLEM = 15, 100
-#: That factor.
+#: The factor on the least residual, below which the problem itself is tried again.
 DECREASE = 0.5
+#: Proximal steps may take this many iterations to lead out of a local minimum.
+LONG_SEARCH = 50
 
 
 class HybridMethod(SaddleMethod):
@@ -56,17 +58,20 @@ class HybridMethod(SaddleMethod):
         before = self._run.least_residual
         newton = Newton(Prox(self.saddle, self.centre, math.inf), self.point, self._ends_newton)
         newton.run(MAX_STEPS_ON_THE_PROBLEM, self._monitor.seconds_left())
-        if self._trial is not newton.best:
+        if self._offered is not newton.best:
             self.ends_at(newton.best, polishes=False)
-        self.accepted = self._run.least_residual <= DECREASE * before
+        self.accepted = self._measured.natural_residual <= DECREASE * before
         if self.accepted:
             self.point, self.centre = newton.best, newton.best.z
         self._try_below = DECREASE * self._run.least_residual
 
     def _ends_newton(self, newton: Newton) -> bool:
         """Each step is an iteration. The termination test waits until it might pass."""
-        is_due = newton.record.residual <= self.tol or self._monitor.listening
-        has_ended = is_due and self.ends_at(newton.point, polishes=False)
+        has_ended = False
+        if newton.record.residual <= self.tol:
+            has_ended = self.ends_at(newton.point, polishes=False)
+        elif self._monitor.listening:
+            self._trial, self._measured = newton.point, self.saddle.measure(newton.point, 0)
         return self.count_step() or has_ended
 
     def _solve_proximal_subproblem(self) -> None:
@@ -93,9 +98,11 @@ class HybridMethod(SaddleMethod):
 
     def is_stuck(self) -> bool:
         """Without monotonicity, a failure is how lambda finds its largest value. So it takes
-        two in a row, unless the residual is so small that rounding is the likelier cause."""
+        two in a row, unless the residual is so small that rounding is the likelier cause, or has
+        not fallen for long."""
         is_near = self._run.least_residual <= self.tol * self.saddle.length
-        return self._failures >= (1 if is_near else 2) or self.step >= STEP_RULE.largest
+        is_long = self._stall_counters.without_progress[0] >= LONG_SEARCH
+        return self._failures >= (1 if is_near or is_long else 2) or self.step >= STEP_RULE.largest
 
     def move_centre(self) -> None:
         """The extragradient step; or after a failure, the same centre with a smaller lambda."""

@@ -29,6 +29,7 @@ class Run:
         self.algorithm = algorithm
         self.saddle, self.tol, self._incumbent = saddle, tol, Incumbent(tol)
         self.status, self.nit = Status.ITERATION_LIMIT, 0
+        self.seconds_left: Callable[[], float] = lambda: math.inf
         self.certificate: Array | None = None
         self.least_residual, self._polish_below = math.inf, min(POLISH_BELOW, tol) * saddle.length
         self._compare(saddle.start)
@@ -68,7 +69,7 @@ class Run:
 
         if not self._is_polished():
             prox = Prox(self.saddle, point.z, math.inf)
-            Newton(prox, point, ends_at).run(MAX_POLISHING_STEPS, math.inf)
+            Newton(prox, point, ends_at).run(MAX_POLISHING_STEPS, self.seconds_left())
 
     def _is_polished(self) -> bool:
         """Whether the solve may end, with each variable that has a multiplier exactly on its
@@ -129,10 +130,11 @@ class SaddleMethod(ABC):
         """Unless `final`, a stall will be followed by a restart, so it is declared sooner."""
         self.saddle.only_test = maxiter == 0
         self._run = run = Run(self.saddle, self.tol, self.algorithm)
+        run.seconds_left = monitor.seconds_left
         self._monitor, self._seek_certificate = monitor, seek_certificate
         self._maxiter, self._stall_counters = maxiter, StallCounters(1, final)
-        self._previous = self._trial = self.saddle.start
-        self._last_residual, self._residuals = run.least_residual, run.measured.residuals
+        self._previous = self._trial = self._offered = self.saddle.start
+        self._last_residual, self._measured = run.least_residual, run.measured
         self._is_counted = False
         if maxiter and not self._must_stop():
             iterate(self, maxiter)
@@ -142,7 +144,8 @@ class SaddleMethod(ABC):
 
     def ends_at(self, point: Point, polishes: bool = True) -> bool:
         """Applies the termination test to a trial point, and checks the time limit."""
-        self._trial, self._residuals = point, self._run.offer(point, polishes).residuals
+        self._trial = self._offered = point
+        self._measured = self._run.offer(point, polishes)
         return self._must_stop()
 
     def count_step(self) -> bool:
@@ -151,7 +154,7 @@ class SaddleMethod(ABC):
         run, self._is_counted = self._run, True
         run.nit += 1
         if self._monitor.listening and self._monitor.report(
-            run.nit, self._trial.x, self._residuals.for_user()
+            run.nit, self._trial.x, self._measured.residuals.for_user()
         ):
             run.status = Status.STOPPED
         return run.status == Status.STOPPED or run.nit >= self._maxiter

@@ -52,7 +52,9 @@ class Newton:
         #: The last iterate, and the one of least merit.
         self.point = self.best = self._trial = point
         self.record = NewtonRecord(
-            weight=1 / prox.step, host_solves=saddle.needs_pivoting or not prox.is_euclidean
+            weight=1 / prox.step,
+            is_affine=saddle.operator.constant and not point.blocks,
+            host_solves=saddle.needs_pivoting or not prox.is_euclidean,
         )
         self._shared = np.empty((_SLOTS, saddle.size))
         self._z, self._g, *_, self._diagonal, self._step = self._shared
@@ -77,7 +79,7 @@ class Newton:
         )
         host.raise_pending()
         saddle.system.solver.require(record.outcome)
-        saddle.needs_pivoting = bool(record.host_solves and self._prox.is_euclidean)
+        saddle.needs_pivoting |= bool(record.host_solves and self._prox.is_euclidean)
 
     def _operator(self, point: Point) -> Array:
         if self._prox.step == math.inf:

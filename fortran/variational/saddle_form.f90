@@ -4,7 +4,7 @@
 !>
 !> For each of the first n entries, N is the normal cone of [lower, upper]. For a multiplier it is
 !> the inverse of that cone: the values that its row may take.
-module normal_map
+module saddle_form
    use kinds, only: dp
    implicit none
    private
@@ -37,4 +37,4 @@ contains
       end do
    end subroutine extragradient
 
-end module normal_map
+end module saddle_form
