@@ -10,7 +10,7 @@ from .._methods.monitor import quiet_monitor
 from .._problem import matrices
 from .._problem.options import ProximalOptions
 from .._problem.region import Region
-from .._problem.types import Array, Indices
+from .._problem.types import Array
 from .._result import MESSAGES, Result, Status, make_result, stall_message
 from .equations import natural_residuals
 from .forms import is_indefinite
@@ -53,6 +53,8 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
             if region.nonlinear:  # the certificate rests on their tangents here
                 run.take(last)
             return True
+    if saddle.matching is not None:  # F is not monotone, so a ray would prove nothing
+        return False
     size = _rules_out_solutions(saddle, last)
     if size is None and abs(step).max() > LONG_STEP * saddle.length:
         # The iterates may take too long to leave the excluded range, so the step is extrapolated.
@@ -68,7 +70,7 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
         distance = np.linalg.norm(last.z - saddle.start.z)
         distances = np.minimum(np.multiply(NEAR_RAY_STEPS, distance), 10 * _radius(saddle))
         far = (saddle.operator.value(last.x + t * d) for t in np.unique(distances))
-        return all(f @ d <= -size / 100 for f in far)
+        return all(f @ d <= -size / 100 for f in far) and not _turns_further_out(saddle, last.x, d)
 
     with np.errstate(all="ignore"):
         candidates = [last.x - before.x, last.x - saddle.start.x]
@@ -80,6 +82,16 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
     return ray is not None
 
 
+def _turns_further_out(saddle: Saddle, x: Array, d: Array) -> bool:
+    """Whether the slope along the ray becomes positive beyond the excluded range, by more than
+    rounding or an error in d would explain."""
+    terms = abs(d) @ (abs(saddle.jacobian) @ abs(d))
+    return any(
+        saddle.operator.value(x + t * d) @ d > saddle.operator.precision**0.75 * t * terms
+        for t in np.multiply(RAY_STEPS[1:5], _radius(saddle))
+    )
+
+
 def _radius(saddle: Saddle) -> float:
     """Within which a certificate must rule out solutions. It grows with the start, since where F
     is constant the data suggest no distance."""
@@ -89,17 +101,9 @@ def _radius(saddle: Saddle) -> float:
 def _rules_out_solutions(saddle: Saddle, point: Point) -> float | None:
     """|v|, if that leaves no solution near the start. v lies in the saddle operator at z, so every
     solution z* has <v, z - z*> >= 0."""
-    v = _least_element(saddle, point, saddle.active_set(point))
+    v = saddle.least_element(point.z, point.h)
     size = float(np.linalg.norm(v))
     return size if -v @ (point.z - saddle.start.z) > _radius(saddle) * size else None
-
-
-def _least_element(saddle: Saddle, point: Point, active: Indices) -> Array:
-    """The element of H + N of least norm, for that active set."""
-    n, limit = saddle.n, np.where(active > 0, saddle.upper, saddle.lower)
-    v = point.h + np.where(active == 0, np.clip(-point.h, saddle.lower, saddle.upper), limit)
-    v[:n] = np.where(active == 0, point.h, 0)[:n]
-    return v
 
 
 def find_feasible_point(region: Region, x0: Array, tol: float, seconds: float) -> Result:
