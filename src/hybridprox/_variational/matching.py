@@ -17,7 +17,6 @@ from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bip
 from .._problem import matrices
 from .._problem.region import Region
 from .._problem.types import Array, Indices, Matrix
-from .forms import is_indefinite
 
 #: Up to this many variables, dense arithmetic is the faster.
 DENSE_VARIABLES = 200
@@ -46,21 +45,21 @@ class Matching:
         return given
 
 
-def find_matching(jacobian: Matrix, region: Region, precision: float) -> Matching | None:
-    """None if the order given should stay: above all if F may be monotone in it. A variable that
-    a row constrains is not free."""
+def find_matching(jacobian: Matrix, region: Region) -> Matching | None:
+    """For an F that is not monotone in the order given; None if that order should stay. A variable
+    that a row constrains is not free."""
     is_free = (region.lower == -np.inf) & (region.upper == np.inf)
     if region.nonlinear or not is_free.any():
         return None
     if region.m:
         is_free &= np.ones(region.m) @ abs(region.linear) == 0
     free, diagonal = np.flatnonzero(is_free), jacobian.diagonal()
-    if (diagonal[free] > 0).all() or not is_indefinite(jacobian, precision ** (1 / 3)):
+    if (diagonal[free] > 0).all():
         return None
     if region.n <= DENSE_VARIABLES:
         jacobian = matrices.densify(jacobian)
     reduced = _schur_complement(jacobian, free, np.flatnonzero(~is_free))
-    rows = _heaviest_diagonal(reduced)
+    rows = _maximum_product_matching(reduced)
     order, signs = np.arange(region.n), np.ones(region.n)
     order[free] = free[rows]
     signs[free] = np.where(reduced[rows].diagonal() < 0, -1, 1)
@@ -79,7 +78,7 @@ def _schur_complement(jacobian: Matrix, free: Indices, bounded: Indices) -> Matr
     return top[:, free] - left @ matrices.scaled(right, weights, np.ones(free.size))
 
 
-def _heaviest_diagonal(matrix: Matrix) -> Indices:
+def _maximum_product_matching(matrix: Matrix) -> Indices:
     """The row for each column."""
     if not sparse.issparse(matrix):
         with np.errstate(divide="ignore"):

@@ -52,8 +52,11 @@ class Operator:
     requested_eps: float | None = None
     #: What a user's function returned at its first call.
     first_value: Array | None = None
-    #: x and F(x) at the last Jacobian, unless that is constant.
-    linearised_at: tuple[Array, Array] | None = None
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the Jacobian comes from differences."""
+        return False
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
@@ -114,6 +117,10 @@ class PythonOperator(Operator):
         self._checked_pattern: tuple[Any, ...] = ()
         self._grouped: SparseDifferences | None = None
 
+    @property
+    def is_estimated(self) -> bool:
+        return self._function.jac is None
+
     def use_sparsity(self, pattern: Any) -> None:
         function = self._function
         if function.jac is not None:
@@ -165,7 +172,6 @@ class PythonOperator(Operator):
 
     def jacobian(self, x: Array, value: Array) -> Matrix:
         self.njev += 1
-        self.linearised_at = x.copy(), value.copy()
         if self._grouped is not None:
             return self._grouped(x, value, self.precision)
         name, shape = self._function.jac_name, (self._n, self._n)

@@ -1,4 +1,4 @@
-"""A variational inequality in the scaled saddle form of normal_map.f90."""
+"""A variational inequality in the scaled saddle form of saddle_form.f90."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from .matching import find_matching
 from .operators import Operator
 from .row_hessians import RowHessian
 from .saddle_system import SaddleSystem
+from .sizes import has_indefinite_minor, sizes_from_point, two_sided_scaling
 
 #: `length_at` stays within this factor of the expected distance to the solution.
 SCALE_RANGE = 1e4
@@ -57,8 +58,8 @@ class Measurement:
 class Saddle:
     """0 in H(z) + N(z), for z = (x, y) and H = (F(x) + J'y, -g(x)), which is monotone if F is.
 
-    Each row is measured from one of its limits, so that adding its multiplier to it in the
-    normal map loses no digits when the limit is large.
+    Each row is measured from one of its limits, so that adding its multiplier to it loses
+    no digits when the limit is large.
     """
 
     def __init__(
@@ -69,7 +70,8 @@ class Saddle:
         scaled: bool = True,
         matches: bool = False,
     ) -> None:
-        """With `matches`, the equations of free variables may be put in another order."""
+        """With `matches`, an F that is not monotone gets its free equations put in order, and a
+        scaling of its own."""
         self.operator, self.region = operator, region
         self.n, self.size = region.n, region.n + region.m
         self._linear, self._transposed = region.linear, region.linear.T
@@ -82,14 +84,22 @@ class Saddle:
             _require_finite(rows.jac_name, block)
         #: The Jacobian of F at the point last linearised.
         self.jacobian = _finite_part(operator.jacobian(x, f), first=True)
-        self.matching = (
-            find_matching(self.jacobian, region, operator.precision) if matches else None
+        is_indefinite = matches and has_indefinite_minor(
+            self.jacobian, operator.precision ** (1 / 3)
         )
+        self.matching = find_matching(self.jacobian, region) if is_indefinite else None
         if self.matching is not None:
             f, self.jacobian = self.matching(f), self.matching(self.jacobian)
         rows = matrices.stack([*blocks, self._linear])
         position = np.append(x, _rounded_to_limits(g, abs(rows) @ abs(x), region))
         scaling = equilibrate(self.jacobian, rows, f, position, *region.limits())
+        #: Whether the point shows the sizes of the variables; see sizes.py.
+        self._is_two_sided = is_indefinite and not region.m and bool(x.any())
+        if self._is_two_sided:
+            sizes = sizes_from_point(
+                self.jacobian, region, x, f, scaling.length * scaling.variables
+            )
+            scaling = two_sided_scaling(self.jacobian, sizes)
         if not scaled:
             length = scaling.length * float(scaling.variables.max())
             scaling = Scaling(np.ones(self.n), np.ones(region.m), length)
@@ -104,7 +114,7 @@ class Saddle:
         self._limits = region.limits()
         self.system = SaddleSystem()
         self._row_hessians = [RowHessian(rows, self.scale[: self.n]) for rows in region.nonlinear]
-        self._linearised = self.start
+        self.linearised = self.start
         self._load(self.start)
 
     def _set_scaling(self, scaling: Scaling) -> None:
@@ -157,12 +167,12 @@ class Saddle:
 
     def linearise(self, point: Point) -> None:
         """Makes `system` hold the Jacobian of H at the point."""
-        if point is not self._linearised and (point.blocks or not self.operator.constant):
+        if point is not self.linearised and (point.blocks or not self.operator.constant):
             self.reload(point)
 
     def reload(self, point: Point) -> None:
-        """As `linearise`, for an operator that has changed."""
-        self._linearised = point
+        """As `linearise`, but in any case."""
+        self.linearised = point
         self.jacobian = _finite_part(self.operator.jacobian(point.x, self.users_f(point)))
         if self.matching is not None:
             self.jacobian = self.matching(self.jacobian)
@@ -182,6 +192,12 @@ class Saddle:
     def sizes_at(self, point: Point) -> Array:
         """Against which Newton steps measure z: the expected distance to the solution; or more, up
         to a limit, for an entry that is further than that from where it would be active."""
+        if self._is_two_sided:
+            self.linearise(point)
+            unknown = self.length * self.scale
+            return (
+                sizes_from_point(self.jacobian, self.region, point.x, point.f, unknown) / self.scale
+            )
         slack = np.minimum(point.z - self.lower, self.upper - point.z)
         slack[self.n :] = abs(point.z[self.n :])
         slack[slack == np.inf] = 0
@@ -202,7 +218,7 @@ class Saddle:
         measured = self._measure(point, noise_is_known)
         if measured.residuals.largest <= tol and (point.blocks or not self.operator.constant):
             # The test rests on a Jacobian, which must come from near the point.
-            offsets = [self._linearised.x, self.start.x, self._zeros]
+            offsets = [self.linearised.x, self.start.x, self._zeros]
             distance, *sizes = (abs(point.x - offsets) / self.scale[: self.n]).max(axis=1)
             if distance > NEARBY * min(sizes):
                 self.linearise(point)
@@ -240,6 +256,8 @@ class Saddle:
     def with_error_estimates(self, point: Point) -> Point:
         """The same point, after choosing difference steps and estimating their errors there."""
         self.operator.choose_difference_steps(point.x, self.users_f(point))
+        if self.linearised is point and self.operator.is_estimated:
+            self.reload(point)
         if all(rows.jac for rows in self.region.nonlinear):
             return point
         g = self.region.values(point.x)

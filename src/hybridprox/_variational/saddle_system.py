@@ -9,7 +9,7 @@ from .._native.affine_solver import AffineSolver, stored_forms
 from .._problem.matrices import densify, scaled
 from .._problem.types import Array, Flags, Mask, Matrix
 
-#: Above this relative residual, a sparse system needs pivoting.
+#: Above this relative residual, `solve` pivots; the interior method needs accurate steps.
 USABLE = 1e-6
 #: Up to this order, a dense LU costs less than handling a sparse matrix in Python.
 DENSE_ORDER = 64

@@ -19,7 +19,7 @@ from .equations import natural_residuals
 from .saddle import Point, Saddle
 
 #: Up to this order a dense factor is the cheaper.
-DENSE_ORDER = 100
+LAPACK_ORDER = 100
 #: Static regularisation of the equilibrated K: of the variables, so that a factor exists; and of
 #: the rows, so that dependent rows, which leave only y undetermined, do not count.
 PRIMAL_SHIFT, DUAL_SHIFT = 1e-14, 1e-10
@@ -27,7 +27,7 @@ PRIMAL_SHIFT, DUAL_SHIFT = 1e-14, 1e-10
 MARGIN = 4.0
 #: An equilibrated K with no singular value below this is regular, whatever its errors.
 REGULAR = 1e-2
-SCALING_PASSES = 4
+SCALING_PASSES, PIVOT_THRESHOLD = 4, 0.1
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -38,8 +38,8 @@ def null_vector(saddle: Saddle, point: Point, tol: float) -> Array | None:
     active = saddle.active_set(point) != 0
     free = ~active[:n] & (region.lower < point.x) & (point.x < region.upper)
     # Steps along a null vector may have run into a bound, which then has no multiplier.
-    is_loose = abs(point.f + point.jty) < tol * (abs(saddle.jacobian) @ abs(point.x))
-    free |= is_loose & (point.x != 0) & (region.lower < region.upper)
+    is_weakly_active = abs(point.f + point.jty) < tol * (abs(saddle.jacobian) @ abs(point.x))
+    free |= is_weakly_active & (point.x != 0) & (region.lower < region.upper)
     kept = np.append(free, active[n:] | (region.row_lower == region.row_upper))
     count, order = np.count_nonzero(free), np.count_nonzero(kept)
     if not count:
@@ -69,15 +69,12 @@ def _relative_errors(saddle: Saddle, point: Point, tol: float) -> Array:
     """Of each row of the last Jacobian, as that at the exact solution."""
     operator, x, sizes = saddle.operator, point.x, abs(saddle.jacobian)
     errors = np.full(saddle.size, operator.jacobian_precision())
-    if operator.linearised_at is None:
-        return errors
     # The point solves a problem whose Jacobian differs by the backward error.
     residuals = natural_residuals(saddle.region, x, point.f + point.jty)
     errors[: saddle.n] += np.fmin(abs(residuals) / (sizes @ abs(x)), tol)
     # Taylor's remainder is half the Jacobian's change times the step. Over a short step it is
     # mostly noise, so the relative change counts as at most the relative step.
-    x_last, f_last = operator.linearised_at
-    f_last = f_last if saddle.matching is None else saddle.matching(f_last)
+    x_last, f_last = saddle.linearised.x, saddle.linearised.f
     step, scale = x - x_last, saddle.scale[: saddle.n]
     if step.any():
         rounding = operator.precision * (abs(f_last) + sizes @ (abs(x) + abs(x_last)))
@@ -93,13 +90,13 @@ def _reduced(saddle: Saddle, kept: Mask) -> Matrix:
     """K, as a dense or CSR matrix."""
     free, active = np.flatnonzero(kept[: saddle.n]), np.flatnonzero(kept[saddle.n :])
     jacobian = saddle.lagrangian_jacobian
-    if saddle.n <= DENSE_ORDER:
+    if saddle.n <= LAPACK_ORDER:
         jacobian = matrices.densify(jacobian)
     matrix = jacobian[free][:, free]
     if not active.size:
         return matrix
     rows = saddle.rows[active][:, free]
-    if sparse.issparse(matrix) or active.size > max(free.size, DENSE_ORDER):
+    if sparse.issparse(matrix) or active.size > max(free.size, LAPACK_ORDER):
         rows = sparse.csr_array(rows)
         return sparse.block_array([[sparse.csr_array(matrix), rows.T], [rows, None]], format="csr")
     rows = matrices.densify(rows)
@@ -122,13 +119,13 @@ def _reciprocal(norms: Array) -> Array:
 
 def _factor(matrix: Matrix, shift: Array) -> Callable[[Array, bool], Array] | None:
     """Solves with the shifted matrix, or its transpose. None if there is no factor."""
-    if isinstance(matrix, np.ndarray) or shift.size <= DENSE_ORDER:
+    if isinstance(matrix, np.ndarray) or shift.size <= LAPACK_ORDER:
         lu, pivots, _ = lapack.dgetrf(matrices.densify(matrix) + np.diag(shift))
         return lambda b, transposed: np.asarray(lapack.dgetrs(lu, pivots, b, int(transposed))[0])
     # Pivots on the diagonal, where it has them, allow an ordering with less fill.
     ordering = "MMD_AT_PLUS_A" if matrix.diagonal().all() else "COLAMD"
     try:
-        factors = splu((matrix + sparse.diags_array(shift)).tocsc(), ordering, 0.1)
+        factors = splu((matrix + sparse.diags_array(shift)).tocsc(), ordering, PIVOT_THRESHOLD)
     except (RuntimeError, MemoryError):  # a remark is not worth the loss of the result
         return None
     return lambda b, transposed: np.asarray(factors.solve(b, "T" if transposed else "N"))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -212,8 +212,13 @@ class _Attempts:
         if self.method == "hybrid":
             region.restart(stalled.x.copy())
             operator.choose_difference_steps(region.start, stalled.fun)
-        saddle = Saddle(operator, region, np.zeros(region.m), matches=True)
-        saddle.reference, saddle.is_feasible = self.first.start, is_feasible
+        try:
+            saddle = finite_saddle(operator, region, np.zeros(region.m), True, True)
+        except NotFiniteError:
+            return None
+        f = self.first.users_f(self.first.start)
+        f = f if saddle.matching is None else saddle.matching(f)
+        saddle.reference, saddle.is_feasible = replace(self.first.start, f=f), is_feasible
         solver = HybridMethod(saddle, ProximalOptions.read(None), self.tol)
         self.monitor.earlier_iterations = stalled.nit
         return self.record(solver.solve(maxiter, self.monitor, seek_certificate))

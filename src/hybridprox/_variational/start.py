@@ -31,7 +31,7 @@ def finite_saddle(
             region.restart(inside)
             with contextlib.suppress(NotFiniteError):
                 return Saddle(operator, region, y, scaled, matches)
-        region.start = start
+        region.restart(start)
         raise
 
 
