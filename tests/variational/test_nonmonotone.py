@@ -122,3 +122,42 @@ def test_each_newton_step_is_an_iteration():
     assert len(seen) == result.nit > 2
     short = hp.solve_vi(**problem, options={"maxiter": 2})
     assert (short.status, short.nit) == (hp.Status.ITERATION_LIMIT, 2)
+
+
+@pytest.mark.parametrize("lower", [1e-5, -np.inf])
+@pytest.mark.parametrize("money", [1, 1e3, 1e6])
+def test_equations_in_any_order_and_unit_beside_bounds_that_only_guard(money, lower):
+    """Prices near 1 and quantities in units of money, with a CES demand for each good."""
+    n, random = 30, np.random.default_rng(0)
+    supply = money * random.lognormal(0, 1, n)
+    order, signs = random.permutation(2 * n + 1), random.choice([-1, 1], 2 * n + 1)
+    shock = random.uniform(0.8, 1.3, n)
+
+    def F(z):
+        q, p, income = z[:n], z[n:-1], z[-1]
+        demand = supply * p**-2 * income / (supply @ p**-1)
+        markets = q - demand
+        markets[0] = p[0] - 1
+        return signs * np.r_[q - shock * supply * p**0.5, markets, income - p @ q][order]
+
+    result = hp.solve_vi(F, np.r_[supply, np.ones(n), supply.sum()], bounds=Bounds(lower))
+    assert result.success and result.njev <= 7
+    assert abs(F(result.x)).max() < 1e-8 * supply.sum()
+
+
+@pytest.mark.parametrize("cost", [1e2, 1e4, 3e4, 1e6])
+def test_a_price_far_above_its_start_is_no_ray(cost):
+    result = hp.solve_vi(lambda x: [cost - x[1], x[0] - 8], [0, 0], bounds=Bounds(0, [10, np.inf]))
+    assert result.success and result.x == approx([8, cost])
+
+
+def test_a_solution_beyond_the_excluded_range_is_no_ray():
+    result = hp.solve_vi(lambda x: 1 - 10 * x**-0.1, [1], bounds=Bounds(1e-3))
+    assert result.status is not hp.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("method", ["hybrid", "generalized"])
+def test_an_eps_with_a_floor_ends_the_requests(method):
+    options = {"enlargement": True}
+    result = hp.solve_vi(lambda x, eps: (x - 1, 0.01), [0, 0], method=method, options=options)
+    assert not result.success
