@@ -28,7 +28,8 @@ def has_indefinite_minor(jacobian: Matrix, margin: float) -> bool:
 
 def sizes_from_point(jacobian: Matrix, region: Region, x: Array, f: Array, unknown: Array) -> Array:
     """For each variable, the change that matters as much in some equation as the largest term
-    there, or its value. A term counts from the nearer bound, if any. `unknown` serves where no term shows one."""
+    there, or its value. A term counts from the nearer bound, if any. `unknown` serves where no
+    term shows a size."""
     shown = np.minimum(x - region.lower, region.upper - x)
     magnitudes, ones = abs(jacobian), np.ones(x.size)
     terms = _row_maxima(matrices.scaled(magnitudes, ones, np.where(shown < np.inf, shown, abs(x))))
