@@ -137,3 +137,10 @@ def test_published_models(solver, outside_data, command_on_path):
     from bench_pyomo import is_solved
 
     assert [name for name in names if not is_solved(name, 0, solver)] == []
+
+
+def test_an_inequality_without_a_partner_is_refused_by_name():
+    m = model(lambda x, y: (x >= 0, x >= y))
+    m.floor = pyo.Constraint(expr=m.y >= 1)
+    with pytest.raises(ValueError, match="floor is an inequality"):
+        solve(m)

@@ -143,3 +143,10 @@ def test_what_is_not_supported_is_refused_by_name():
         solve(pyo.AbstractModel())
     with pytest.raises(ValueError, match="no free variable"):
         solve(pyo.ConcreteModel())
+
+
+def test_crossed_bounds_are_refused_by_name():
+    m = small()
+    m.x.setlb(2)
+    with pytest.raises(ValueError, match="lower bound of x"):
+        solve(m)

@@ -37,6 +37,12 @@ def translate(block: Any, relax: bool) -> Translation:
     _require_supported(block)
     constraints = _active(block, Constraint)
     rows = paired_rows(_active(block, Complementarity))
+    for constraint in constraints if any(row.variable is not None for row in rows) else ():
+        if constraint.lb != constraint.ub:
+            raise ValueError(
+                f"{constraint.name} is an inequality beside complementarity conditions; pair it "
+                "with its multiplier in a Complementarity"
+            )
     scratch = ConcreteModel()
     scratch.rows = ConstraintList()
     sources = {id(scratch.rows.add(constraint.expr)): constraint for constraint in constraints}
@@ -54,7 +60,7 @@ def translate(block: Any, relax: bool) -> Translation:
         export_nonlinear_variables=[row.variable for row in rows if row.variable is not None],
     )
     variables, origins = written.variables, [sources[id(row)] for row in written.constraints]
-    _require_continuous(variables, relax)
+    _require_variables(variables, relax)
     columns = {id(variable): j for j, variable in enumerate(variables)}
     pairs = {
         i: (columns[id(row.variable)], row)
@@ -101,11 +107,13 @@ def _require_supported(block: Any) -> None:
         raise ValueError(f"the model has several active objectives ({names}); keep one")
 
 
-def _require_continuous(variables: list[Any], relax: bool) -> None:
+def _require_variables(variables: list[Any], relax: bool) -> None:
     if not variables:
         raise ValueError("no free variable appears in the model's constraints or objective")
-    for variable in () if relax else variables:
-        if not variable.is_continuous():
+    for variable in variables:
+        if variable.has_lb() and variable.has_ub() and variable.lb > variable.ub:
+            raise ValueError(f"the lower bound of {variable.name} exceeds its upper bound")
+        if not (relax or variable.is_continuous()):
             raise ValueError(
                 f"{variable.name} is an integer variable; fix it, or give the option relax=True"
             )
