@@ -102,6 +102,7 @@ fortran_sources = files(
   'tape/operations.f90',
   'tape/tape.f90',
   'tape/tape_patterns.f90',
+  'tape/common_nodes.f90',
   'variational/fischer_burmeister.f90',
   'variational/interior_newton.f90',
   'variational/saddle_form.f90',

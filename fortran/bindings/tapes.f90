@@ -59,6 +59,18 @@ subroutine tape_degrees(n, op, starts, columns, degree, nodes)
    call find_degrees(n, op, starts, columns, degree)
 end subroutine tape_degrees
 
+subroutine tape_share_nodes(n, op, starts, columns, coefficients, constant, original, table, nodes)
+   use common_nodes, only: share_nodes
+   use kinds, only: dp
+   implicit none
+   integer, intent(in) :: n, nodes, op(nodes), starts(2*nodes + 1)
+   integer, intent(inout) :: columns(starts(2*nodes + 1))
+   real(dp), intent(in) :: coefficients(starts(2*nodes + 1)), constant(2*nodes)
+   integer, intent(out) :: original(nodes), table(2*nodes + 1)
+
+   call share_nodes(n, op, starts, columns, coefficients, constant, original, table)
+end subroutine tape_share_nodes
+
 subroutine tape_mark_used(n, starts, columns, marks, nodes)
    use tape_patterns, only: mark_used
    implicit none

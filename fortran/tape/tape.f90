@@ -14,7 +14,7 @@ module tape
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_int, c_ptr
    use kinds, only: dp
    use matrices, only: matrix_t, sparse_entries
-   use operations, only: apply, differentiate
+   use operations, only: apply, differentiate, op_identity, op_square, op_times
    implicit none
    private
    public :: tape_record_t, tape_t, tape_of, evaluate, find_gradients, find_adjoints, sum_hessian
@@ -63,45 +63,84 @@ contains
       real(dp), intent(in) :: x(self%n)
 
       if (self%known >= has_values .and. all(abs(x - self%w(:self%n)) <= 0)) return
+      if (self%known == 0) call set_constant_partials(self)
       self%w(:self%n) = x
       call sweep(self%n, self%nodes, self%op, self%starts, self%columns, self%coefficients, &
-                 self%constant, self%u, self%w)
+                 self%constant, self%u, self%w, self%first)
       self%known = has_values
    end subroutine evaluate
 
-   pure subroutine sweep(n, nodes, op, starts, columns, coefficients, constant, u, w)
+   !> Gives the first derivatives of products and squares, and the operands of the other nodes.
+   pure subroutine sweep(n, nodes, op, starts, columns, coefficients, constant, u, w, first)
       integer, intent(in) :: n, nodes, op(nodes), starts(2*nodes + 1), columns(starts(2*nodes + 1))
       real(dp), intent(in) :: coefficients(size(columns)), constant(2*nodes)
-      real(dp), intent(out) :: u(2*nodes)
-      real(dp), intent(inout) :: w(n + nodes)
+      real(dp), intent(inout) :: u(2*nodes), w(n + nodes), first(2*nodes)
 
-      real(dp) :: total
-      integer :: i, o, k
+      real(dp) :: a, b
+      integer :: i, k
 
+      ! Most nodes are of three kinds, for which a call would cost more than the arithmetic.
       do i = 1, nodes
-         do o = 2*i - 1, 2*i
-            total = constant(o)
-            do k = starts(o) + 1, starts(o + 1)
-               total = total + coefficients(k)*w(columns(k) + 1)
-            end do
-            u(o) = total
+         a = constant(2*i - 1)
+         do k = starts(2*i - 1) + 1, starts(2*i)
+            a = a + coefficients(k)*w(columns(k) + 1)
          end do
-         w(n + i) = apply(op(i), u(2*i - 1), u(2*i))
+         if (op(i) == op_identity) then
+            w(n + i) = a
+         else if (op(i) == op_square) then
+            w(n + i) = a*a
+            first(2*i - 1) = 2*a
+         else
+            b = constant(2*i)
+            do k = starts(2*i) + 1, starts(2*i + 1)
+               b = b + coefficients(k)*w(columns(k) + 1)
+            end do
+            if (op(i) == op_times) then
+               w(n + i) = a*b
+               first(2*i - 1) = b
+               first(2*i) = a
+            else
+               w(n + i) = apply(op(i), a, b)
+               u(2*i - 1) = a
+               u(2*i) = b
+            end if
+         end if
       end do
    end subroutine sweep
 
-   subroutine find_partials(self)
+   !> Those of identities, products and squares, which `find_partials` leaves alone.
+   subroutine set_constant_partials(self)
       type(tape_t), intent(inout) :: self
 
       integer :: i
 
-      if (self%known >= has_partials) return
       do i = 1, self%nodes
-         call differentiate(self%op(i), self%u(2*i - 1), self%u(2*i), self%w(self%n + i), &
-                            self%first(2*i - 1:2*i), self%second(3*i - 2:3*i))
+         call differentiate(self%op(i), 1.0_dp, 1.0_dp, 1.0_dp, self%first(2*i - 1:2*i), &
+                            self%second(3*i - 2:3*i))
       end do
+   end subroutine set_constant_partials
+
+   subroutine find_partials(self)
+      type(tape_t), intent(inout) :: self
+
+      if (self%known >= has_partials) return
+      call differentiate_nodes(self%nodes, self%op, self%u, self%w(self%n + 1:), self%first, &
+                               self%second)
       self%known = has_partials
    end subroutine find_partials
+
+   pure subroutine differentiate_nodes(nodes, op, u, w, first, second)
+      integer, intent(in) :: nodes, op(nodes)
+      real(dp), intent(in) :: u(2, nodes), w(nodes)
+      real(dp), intent(inout) :: first(2, nodes), second(3, nodes)
+
+      integer :: i
+
+      do i = 1, nodes
+         if (op(i) == op_identity .or. op(i) == op_square .or. op(i) == op_times) cycle
+         call differentiate(op(i), u(1, i), u(2, i), w(i), first(:, i), second(:, i))
+      end do
+   end subroutine differentiate_nodes
 
    !> Forward mode. `slots` says where each product goes in G; see tape_patterns.f90.
    subroutine find_gradients(self, slots)

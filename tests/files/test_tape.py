@@ -123,6 +123,14 @@ def test_a_defined_variable_is_evaluated_once():
     assert_allclose(np.concatenate(everything(model, [3], []), axis=None), [9, 6, 2])
 
 
+def test_equal_subexpressions_are_evaluated_once():
+    e = ("exp", ("*", "v0", ("+", "v1", 1)))
+    unlike = [("*", "v0", ("+", "v1", 2)), ("*", "v0", ("-", 1, "v1")), ("*", ("+", "v0", "v1"), 1)]
+    model = Model(2, ("*", e, e), [e, e, ("-", e, e), *(("exp", other) for other in unlike)])
+    assert list(read(model).expressions.operations).count(UNARY["exp"]) == 4
+    assert_agree(model, "text", [[0.3, 0.7]])
+
+
 def test_a_hessian_beyond_the_limit_is_estimated(monkeypatch):
     monkeypatch.setattr(tape, "MAX_PRODUCTS", 100)
     terms = [("exp", ("-", f"v{j}", 1)) for j in range(20)]

@@ -76,7 +76,7 @@ def model_from(
     _require_consistent(lower, upper, start, partners, n)
     if header.objectives > 1:
         warnings.warn(f"{name} has several objectives; the first is used", stacklevel=3)
-    functions = _expressions(n, seen.size, items, numbers)[defined : defined + m + 1]
+    functions = _expressions(n, seen.size, items, numbers).shared()[defined : defined + m + 1]
     has_objective = bool(header.objectives and functions[m:].degrees()[0])
     if has_objective and (partners >= 0).any():
         raise FileError("an objective beside complementarity conditions (an MPEC) is not supported")

@@ -1,9 +1,8 @@
 """Functions given as expressions, with their sparse derivatives; see tape.f90."""
 
-import copy
 import ctypes
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +43,18 @@ class Expressions:
             return self.roots
         pattern = self.operands.indptr, self.operands.indices
         return np.asarray(_core.tape_degrees(self.n, self.operations, *pattern)[self.roots])
+
+    def shared(self) -> "Expressions":
+        """The same functions, in which nodes that are equal are used as one."""
+        L = self.operands
+        if not L.nnz:
+            return self
+        columns = _core.tape_share_nodes(
+            self.n, self.operations, L.indptr, L.indices, L.data, self.constants
+        )
+        operands = sparse.csr_array((L.data, columns, L.indptr), L.shape, copy=True)
+        operands.sum_duplicates()
+        return replace(self, operands=operands)
 
     def __getitem__(self, chosen: Any) -> "Expressions":
         """Some of the functions, with only the nodes that they use."""
@@ -186,9 +197,9 @@ class Tape:
 
 
 def _with_values(pattern: Matrix, values: Any) -> Matrix:
-    """Much faster than SciPy's constructor."""
-    matrix = copy.copy(pattern)
-    matrix.data = values
+    """Much faster than SciPy's constructor, or `copy.copy`."""
+    matrix = object.__new__(type(pattern))
+    matrix.__dict__.update(pattern.__dict__, data=values)
     return matrix
 
 
