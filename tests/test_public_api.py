@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 import pytest
+from nl_files import Model
 
 import hybridprox as hp
 from hybridprox._convex.options import ConvexOptions, MinimizeOptions
@@ -73,7 +74,10 @@ MEMBERS = {
     "QPSolver": "update solve solve_many",
     "Scenario": "F probability args jac bounds constraints history fun",
     "read_mps": "name P q constant bounds constraints maximize variable_names row_names objective",
-    "read_nl": "path, *, max_bytes=268435456, relax=False",
+    "read_nl": (
+        "name variable_names row_names maximize has_objective x0 duals0 bounds row_lower row_upper "
+        "partners options expressions kind objective gradient rows jacobian hessian solve"
+    ),
     "read_smps": (
         "name scenarios stages maximize variable_names row_names stage_names count is_sample "
         "constant objective"
@@ -129,7 +133,8 @@ def test_methods(name):
 
 
 @pytest.mark.parametrize("name", MEMBERS)
-def test_members(name):
+def test_members(name, tmp_path):
+    (tmp_path / "empty.nl").write_bytes(Model(1).content())
     files, F = Path(__file__).parents[1] / "examples/smps", hp.Affine([[1]], [1])
     made = {
         "Affine": F,
@@ -137,6 +142,7 @@ def test_members(name):
         "QPSolver": hp.QPSolver(F.M, F.q),
         "Scenario": hp.Scenario(F, 1),
         "read_mps": hp.read_mps(files / "power.cor"),
+        "read_nl": hp.read_nl(tmp_path / "empty.nl"),
         "read_smps": hp.read_smps(files / "power.sto"),
     }[name]
     assert {member for member in dir(made) if member[0] != "_"} == set(MEMBERS[name].split())

@@ -89,7 +89,6 @@ def calls(solver):
         "product": lambda e: _core.saddle_product(handle, *ones((2, 3 + e))),
         "terms": lambda e: _core.saddle_terms(handle, *ones((2, 3 + e))),
         "solve": lambda e: _core.saddle_solve(handle, *ones((4, 3 + e))),
-        "polish": lambda e: _core.polish_pose(handle, *ones((6, 3 + e))),
         "variables": lambda e: equilibrate(2 + e, 3 + e),
         "rows": lambda e: equilibrate(2, 3 + e),
     }
