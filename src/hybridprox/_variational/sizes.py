@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._native.scaling import Scaling
 from .._problem import matrices
+from .._problem.checks import INFINITE_LIMIT
 from .._problem.region import Region
 from .._problem.types import Array, Matrix
 
@@ -29,14 +30,15 @@ def has_indefinite_minor(jacobian: Matrix, margin: float) -> bool:
 def sizes_from_point(jacobian: Matrix, region: Region, x: Array, f: Array, unknown: Array) -> Array:
     """For each variable, the change that matters as much in some equation as the largest term
     there, or its value. A term counts from the nearer bound, if any. `unknown` serves where no
-    term shows a size."""
+    term shows a finite size."""
     shown = np.minimum(x - region.lower, region.upper - x)
     magnitudes, ones = abs(jacobian), np.ones(x.size)
     terms = _row_maxima(matrices.scaled(magnitudes, ones, np.where(shown < np.inf, shown, abs(x))))
     terms = np.maximum(terms, abs(f))
     weights = 1 / np.where(terms > 0, terms, np.inf)
     effects = _row_maxima(matrices.scaled(magnitudes, weights, ones).T)
-    return np.where(effects > 0, 1 / np.where(effects > 0, effects, 1), unknown)
+    is_shown = effects > 1 / INFINITE_LIMIT
+    return np.where(is_shown, 1 / np.where(is_shown, effects, 1), unknown)
 
 
 def two_sided_scaling(jacobian: Matrix, sizes: Array) -> Scaling:
