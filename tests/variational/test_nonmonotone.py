@@ -151,6 +151,14 @@ def test_a_price_far_above_its_start_is_no_ray(cost):
     assert result.success and result.x == approx([8, cost])
 
 
+@pytest.mark.parametrize("size", [1e9, 1e11, 1e13])
+@pytest.mark.parametrize("unit", [1, 1e13])
+def test_a_function_that_flattens_before_its_root_has_no_ray(size, unit):
+    result = hp.solve_vi(lambda x: unit * (1 / size - 1 / (x + 1)), [0.5], bounds=Bounds(0))
+    assert result.status is not hp.Status.UNBOUNDED
+    assert not result.success or result.x == approx([size], rel=1e-4)
+
+
 def test_a_solution_beyond_the_excluded_range_is_no_ray():
     result = hp.solve_vi(lambda x: 1 - 10 * x**-0.1, [1], bounds=Bounds(1e-3))
     assert result.status is not hp.Status.UNBOUNDED

@@ -84,12 +84,16 @@ def seek_certificate(run: Run, before: Point, last: Point) -> bool:
 
 def _turns_further_out(saddle: Saddle, x: Array, d: Array) -> bool:
     """Whether the slope along the ray becomes positive beyond the excluded range, by more than
-    rounding or an error in d would explain."""
-    terms = abs(d) @ (abs(saddle.jacobian) @ abs(d))
-    return any(
-        saddle.operator.value(x + t * d) @ d > saddle.operator.precision**0.75 * t * terms
-        for t in np.multiply(RAY_STEPS[1:5], _radius(saddle))
-    )
+    rounding or an error in d would explain. Those depend on the Jacobian out there, where F may
+    have flattened."""
+    operator = saddle.operator
+    for t in np.multiply(RAY_STEPS[1:5], _radius(saddle)):
+        f = operator.value(far := x + t * d)
+        if (slope := f @ d) > 0:
+            terms = abs(d) @ (abs(f) + t * (abs(operator.jacobian(far, f)) @ abs(d)))
+            if not np.isfinite(terms) or slope > operator.precision**0.75 * terms:
+                return True
+    return False
 
 
 def _radius(saddle: Saddle) -> float:
