@@ -1,9 +1,9 @@
 """The square complementarity problem in an NL model.
 
 A row with a partner is F of that variable. The other rows must be equations, as many as the
-variables that are neither paired nor fixed, and go to those in any order. A writer may have put a
-helper variable h in place of an expression e, as "h complements x" and "h = e". Those are taken
-out again, since they double the problem and hide its diagonal.
+variables that are neither paired nor fixed, and go to those in any order. A writer may have put an
+auxiliary variable h in place of an expression e, as "h complements x" and "h = e". Those are
+taken out again, since they double the problem and hide its diagonal.
 """
 
 from typing import Any
@@ -35,10 +35,10 @@ class Complementarity:
         #: For each variable, the row that gives its F, or -1; and that row's weight.
         self._row, self._weight = np.full(n, -1), np.ones(n)
         self._row[partners[partners >= 0]] = np.flatnonzero(partners >= 0)
-        self._fold_helpers(rows, partners, is_plain)
+        self._eliminate_auxiliaries(rows, partners, is_plain)
         is_plain[self._definitions] = False
         is_unpaired = (self._row < 0) & (bounds.lb < bounds.ub)
-        is_unpaired[self._helpers] = False
+        is_unpaired[self._auxiliaries] = False
         self._unpaired, equations = np.flatnonzero(is_unpaired), np.flatnonzero(is_plain)
         if equations.size != self._unpaired.size:
             raise ValueError(
@@ -48,22 +48,22 @@ class Complementarity:
         self._row[self._unpaired] = equations
         self._kept = np.flatnonzero((self._row >= 0) & (bounds.lb < bounds.ub))
 
-    def _fold_helpers(self, rows: Expressions, partners: Indices, is_plain: Any) -> None:
-        """A helper is free and unpaired, and occurs twice, linearly: alone in a row with a partner,
+    def _eliminate_auxiliaries(self, rows: Expressions, partners: Indices, is_plain: Any) -> None:
+        """Each is free and unpaired, and occurs twice, linearly: alone in a row with a partner,
         and in an equation."""
         n, operands, bounds = rows.n, rows.operands, self._bounds
         uses = np.bincount(operands.indices, minlength=n)[:n]
         top = sparse.csr_array(operands[2 * rows.roots])
         columns = sparse.csc_array(top[:, :n])
         is_free = (bounds.lb == -np.inf) & (bounds.ub == np.inf) & (self._row < 0)
-        helpers = np.flatnonzero(is_free & (uses == 2) & (np.diff(columns.indptr) == 2))
-        places = columns.indptr[helpers] + np.array([[0], [1]])
+        auxiliaries = np.flatnonzero(is_free & (uses == 2) & (np.diff(columns.indptr) == 2))
+        places = columns.indptr[auxiliaries] + np.array([[0], [1]])
         places = np.where(partners[columns.indices[places[0]]] >= 0, places, places[::-1])
         (pair, equation), (c, a) = columns.indices[places], columns.data[places]
         is_alone = (np.diff(top.indptr) == 1) & (rows.constants[2 * rows.roots] == 0)
         valid = (partners[pair] >= 0) & is_alone[pair] & is_plain[equation]
         valid &= np.bincount(equation[valid], minlength=partners.size)[equation] == 1
-        self._helpers, self._definitions = helpers[valid], equation[valid]
+        self._auxiliaries, self._definitions = auxiliaries[valid], equation[valid]
         self._slopes = a[valid]
         self._row[partners[pair[valid]]] = self._definitions
         self._weight[partners[pair[valid]]] = -(c / a)[valid]
@@ -73,7 +73,7 @@ class Complementarity:
     ) -> Result:
         kept, tape, bounds = self._kept, self._tape, self._bounds
         x = np.clip(x0, bounds.lb, bounds.ub)
-        x[self._helpers] = 0
+        x[self._auxiliaries] = 0
         if not kept.size:
             raise ValueError("every variable of the complementarity problem is fixed")
         row, weight = self._row[kept], self._weight[kept]
@@ -94,15 +94,20 @@ class Complementarity:
             names=names,
             **given,
         )
-        held = [names[k] for k in np.searchsorted(kept, self._unpaired) if result.z[k] != 0]
         values = tape.values(whole(result.x)) - self._right_sides
-        if result.success and held and self._is_violated(x, values, given["tol"] or 1e-6):
+        unpaired = np.searchsorted(kept, self._unpaired)
+        if (
+            result.success
+            and result.z[unpaired].any()
+            and (violated := self._violated(x, values, given["tol"] or 1e-6)).any()
+        ):
+            name = names[unpaired[violated.argmax()]]
             message = (
-                f"The equation {held[0]} does not hold, since a variable without a complementary "
+                f"The equation {name} does not hold, since a variable without a complementary "
                 "row has reached its bound. Pair each bounded variable with its own row."
             )
             result.update(status=Status.STALLED, success=False, message=message)
-        x[self._helpers] = -values[self._definitions] / self._slopes
+        x[self._auxiliaries] = -values[self._definitions] / self._slopes
         z = np.where(self._row >= 0, -self._weight * values[self._row], 0)
         z[kept] = result.z
         for key in {"certificate", "equation_residuals"} & result.keys():
@@ -110,10 +115,11 @@ class Complementarity:
         result.update(x=x, y=np.zeros(values.size), z=z)
         return result
 
-    def _is_violated(self, x: Array, values: Array, tol: float) -> bool:
+    def _violated(self, x: Array, values: Array, tol: float) -> Any:
+        """For each unpaired variable, whether its equation fails."""
         equations = self._row[self._unpaired]
         terms = (abs(self._tape.jacobian(x)) @ abs(x) + abs(self._right_sides))[equations]
-        return bool((abs(values[equations]) > tol * np.minimum(terms, 1 + tol * terms)).any())
+        return abs(values[equations]) > tol * np.minimum(terms, 1 + tol * terms)
 
 
 class _Selection:

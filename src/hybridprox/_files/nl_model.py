@@ -88,7 +88,8 @@ class NLModel:
 
     def hessian(self, x: Any, y: Any) -> Matrix:
         """Of the objective plus y' times the rows, with both triangles."""
-        weights = np.append(checks.as_vector("y", y, self.partners.size) if np.size(y) else [], 1)
+        m = self.partners.size
+        weights = np.append(checks.as_vector("y", y, m) if m or np.size(y) else [], 1)
         return _independent(self._lagrangian.hessian(self._point(x), weights))
 
     @cached_property
@@ -127,8 +128,8 @@ class NLModel:
     def _optimise(self, given: dict[str, Any]) -> Result:
         """The linear rows go first."""
         sign, is_linear = np.array([-1.0 if self.maximize else 1.0]), self._degrees[:-1] <= 1
-        linear, curved = np.flatnonzero(is_linear), np.flatnonzero(~is_linear)
-        order, origin = np.append(linear, curved), np.zeros(self.x0.size)
+        linear, nonlinear = np.flatnonzero(is_linear), np.flatnonzero(~is_linear)
+        order, origin = np.append(linear, nonlinear), np.zeros(self.x0.size)
         constraints: list[Any] = []
         if linear.size:
             tape = Tape(self.expressions[linear])
@@ -144,9 +145,9 @@ class NLModel:
             x0 = self.x0 if "y0" in given else None
             result = solve_qp(P, f.gradient(origin, sign), x0=x0, **given)
         else:
-            if curved.size:
-                g = Tape(self.expressions[curved])
-                limits = self.row_lower[curved], self.row_upper[curved]
+            if nonlinear.size:
+                g = Tape(self.expressions[nonlinear])
+                limits = self.row_lower[nonlinear], self.row_upper[nonlinear]
                 hess = g.hessian if g.has_hessian() else None
                 constraints.append(NonlinearConstraint(g.values, *limits, g.jacobian, hess))
             result = minimize(
@@ -170,7 +171,7 @@ class NLModel:
             values = g - np.clip(g, self.row_lower, self.row_upper)
         what = "The most violated rows"
         if result.status == Status.INFEASIBLE:
-            values, what = result.certificate, "The rows with the most weight"
+            values, what = result.certificate, "The largest entries of the certificate"
         sizes = np.nan_to_num(abs(values), nan=np.inf)
         worst = [i for i in np.argsort(-sizes, kind="stable")[:MAX_NAMED] if sizes[i] > 0]
         listing = ", ".join(f"{self.row_names[i]} ({values[i]:.3g})" for i in worst)
