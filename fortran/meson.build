@@ -1,4 +1,5 @@
 fortran_sources = files(
+  'base/armijo.f90',
   'base/host.f90',
   'base/kinds.f90',
   'base/outcomes.f90',

@@ -8,6 +8,7 @@
 !> delta falls, x tends to a point of least violation, and y to a certificate.
 module restoration
    use acceptance, only: is_acceptable, trial_t
+   use armijo, only: sufficient_decrease
    use barrier_point, only: barrier_slope, largest_multiplier, point_t
    use barrier_step, only: weights_t
    use filter, only: try_step
@@ -28,7 +29,7 @@ module restoration
       integer :: steps                    !! since the centre last moved
    end type restoration_t
 
-   real(dp), parameter :: least_delta = 1.0e-14_dp, armijo = 1.0e-4_dp
+   real(dp), parameter :: least_delta = 1.0e-14_dp
    !> The phase ends when the violation has fallen to this part.
    real(dp), parameter :: enough = 0.1_dp
    integer, parameter :: max_halvings = 40, max_without_progress = 8, max_subproblem_steps = 30
@@ -93,7 +94,7 @@ contains
          do halving = 0, max_halvings
             if (try_step(point, qp, phi, step, length)) then
                if (merit(weights, point, phi, s%progress%f, point%logs_trial, point%trial, &
-                         point%r_trial) <= here + armijo*length*slope + noise) then
+                         point%r_trial) <= here + sufficient_decrease*length*slope + noise) then
                   if (try_derivatives(phi)) exit
                end if
             end if

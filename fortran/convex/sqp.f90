@@ -8,6 +8,7 @@
 !> that it only regularises the QP, unless the linearised rows conflict. If the user fixes c, the
 !> centre is held until the method's acceptance test holds.
 module sqp
+   use armijo, only: sufficient_decrease
    use exact_solve, only: solve_exactly
    use iterates, only: ends_run, try_derivatives, try_values, return_to_base, run_t, start_run, &
                        take_iterate
@@ -38,7 +39,6 @@ module sqp
       real(dp), allocatable :: y(:), rows(:), x(:), violation(:) !! workspace
    end type sqp_t
 
-   real(dp), parameter :: sufficient_decrease = 1.0e-4_dp
    integer, parameter :: max_backtracks = 30, max_shifts = 20
    !> The linearised rows conflict if the QP's multipliers are this many times the gradient.
    real(dp), parameter :: conflict = 1.0e5_dp

@@ -7,6 +7,7 @@
 !>
 !> F depends on z through t = U'z alone, so t is the unknown. For a dense F, U is the identity.
 module scenario
+   use armijo, only: sufficient_decrease
    use capped_box, only: project_capped
    use kinds, only: dp, is_finite
    use lapack, only: lapack_t, solve_general
@@ -34,7 +35,6 @@ module scenario
    end type scenario_t
 
    integer, parameter :: max_newton_steps = 100, max_trials = 30, max_contractions = 100000
-   real(dp), parameter :: sufficient_decrease = 1.0e-4_dp
    !> The relative error of the pair that rounding explains, if the map is well conditioned.
    real(dp), parameter :: rounding = 1.0e-14_dp
 

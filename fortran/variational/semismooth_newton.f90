@@ -11,6 +11,7 @@
 module semismooth_newton
    use, intrinsic :: iso_c_binding, only: c_int
    use affine_solver, only: solver_t
+   use armijo, only: sufficient_decrease
    use fischer_burmeister, only: allocate_equation, equation_t, evaluate_equation, project, &
                                  use_natural_residual
    use host, only: host_t, is_halted, new_timer, request_derivatives, request_from_host, &
@@ -48,7 +49,6 @@ module semismooth_newton
    integer, parameter :: nonmonotone_memory = 5
    !> A step is halved the first number of times, and then cut by 8, as a kink may be very near.
    integer, parameter :: halvings = 5, max_backtracks = 11
-   real(dp), parameter :: armijo = 1.0e-4_dp
    !> A step makes progress if it brings the merit to this part. A run stalls after so many do not.
    real(dp), parameter :: decrease = 0.9_dp
    integer, parameter :: stall_limit = 6
@@ -291,7 +291,7 @@ contains
          call ask(self, request_values)
          if (self%record%outcome /= unaccepted) return
          merit = merit_of_trial(self)
-         if (merit < min(reference, big) - armijo*length*self%record%merit) then
+         if (merit < min(reference, big) - sufficient_decrease*length*self%record%merit) then
             call take_trial(self, merit)
             return
          end if
