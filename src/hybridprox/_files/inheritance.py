@@ -24,7 +24,7 @@ def settle_inheritance(stoch: Stoch, omitted: str, core: Callable[[Slot], float]
 
 def _shows_parent(stoch: Stoch, source: Source, given: Array) -> bool:
     """A writer does not list what it could omit. So a listed value that is the parent's speaks for
-    the core's convention, and one that is the core's against it. The standard holds in doubt."""
+    the core's convention, and one that is the core's against it. Otherwise the standard holds."""
     by_parent, by_core = (table_of(replace(source, inherits=way), given) for way in (True, False))
     differs = (by_parent != by_core).any(axis=1)
     if not differs.any():
